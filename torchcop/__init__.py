@@ -1,0 +1,1 @@
+"""Deep distributional modelling with copulas, in PyTorch."""
