@@ -1,5 +1,8 @@
 """Checks and encodings that turn a user's table into tensors."""
 
+from torchcop.data.covariates import CovariateSchema
 from torchcop.data.errors import DataError, DataWarning
+from torchcop.data.response import ResponseSchema
+from torchcop.data.rows import check_same_rows
 
-__all__ = ["DataError", "DataWarning"]
+__all__ = ["CovariateSchema", "DataError", "DataWarning", "ResponseSchema", "check_same_rows"]

@@ -1,0 +1,33 @@
+"""The check that a response and its covariates describe the same rows."""
+
+from typing import Any
+
+import pandas as pd
+
+from torchcop.data._table import as_container, row_label
+from torchcop.data.errors import DataError
+
+
+def check_same_rows(y: Any, x: Any) -> None:
+    """Raise `DataError` unless ``y`` and ``x`` can be paired by position. An ``x`` of None passes.
+
+    They cannot if their lengths differ, or if their pandas indexes hold the same labels in different orders.
+    """
+    if x is None:
+        return
+    y, x = as_container(y, "y"), as_container(x, "x")
+    if len(y) != len(x):
+        raise DataError(f"y has {len(y):,} rows but x has {len(x):,}. Pass one row of x for each row of y.")
+    if not (isinstance(y, pd.Series | pd.DataFrame) and isinstance(x, pd.Series | pd.DataFrame)):
+        return
+    if y.index.equals(x.index):
+        return
+    codes, _ = pd.factorize(y.index.to_flat_index().append(x.index.to_flat_index()))
+    of_y, of_x = codes[: len(y)], codes[len(y) :]
+    if (of_y != of_x).any() and sorted(of_y.tolist()) == sorted(of_x.tolist()):
+        first = int((of_y != of_x).argmax())
+        raise DataError(
+            f"y and x hold the same rows in a different order: row {row_label(y.index, first)} of y would be paired "
+            f"with row {row_label(x.index, first)} of x. Align them with x.loc[y.index], or pass y.to_numpy() to "
+            "pair them by position."
+        )
