@@ -17,7 +17,7 @@ def ndtr(z: Tensor) -> Tensor:
 
 
 def log_ndtr(z: Tensor) -> Tensor:
-    r"""Elementwise :math:`\log \Phi(z)`. The value is torch's, whose slope loses :math:`z^2` units in the last place."""
+    r"""Elementwise :math:`\log \Phi(z)`. The value is torch's; torch's slope cancels for large negative ``z``."""
     return _LogNdtr.apply(z) if z.requires_grad else torch.special.log_ndtr(z)
 
 

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchcop.special._host import known_to_hold
 from torchcop.special.logspace import log1mexp
 from torchcop.special.normal import log_ndtr, lower_normal_score, ndtr
 
@@ -15,7 +17,7 @@ _Key = tuple[str, bool]
 
 
 class Probability:
-    r"""A tensor of probabilities :math:`p`, seen as :math:`p`, :math:`\log p`, :math:`\log(1-p)` or :math:`\Phi^{-1}(p)`.
+    r"""A tensor of probabilities, seen as :math:`p`, :math:`\log p`, :math:`\log(1-p)` or :math:`\Phi^{-1}(p)`.
 
     A float cannot tell :math:`1 - 10^{-20}` from 1, nor :math:`e^{-1000}` from 0. This type remembers the form it was
     given, and derives each other view from that on first use. Views are differentiable and cached, so like any other
@@ -54,6 +56,12 @@ class Probability:
         return cls._from_views({("log", False): log, ("log", True): log_complement})
 
     @classmethod
+    def from_tail(cls, log_tail: Tensor, upper: Tensor) -> Probability:
+        r"""From a tensor that holds :math:`\log(1 - p)` where ``upper`` is true, and :math:`\log p` elsewhere."""
+        rest = log1mexp(log_tail)
+        return cls.from_logs(torch.where(upper, rest, log_tail), torch.where(upper, log_tail, rest))
+
+    @classmethod
     def from_normal_score(cls, z: Tensor) -> Probability:
         r"""From :math:`z = \Phi^{-1}(p)`."""
         return cls._from_views({("score", False): z})
@@ -81,6 +89,46 @@ class Probability:
     def complement(self) -> Probability:
         """:math:`1 - p`, at no cost and with no rounding. The two share their cache."""
         return self._from_views(self._given, self._views, not self._flipped)
+
+    def smaller_tail(self) -> tuple[Tensor, Tensor]:
+        r""":math:`\log \min(p, 1 - p)`, and whether that is the upper tail: the arguments of :meth:`from_tail`."""
+        upper = self.log > self.log_complement
+        return torch.where(upper, self.log_complement, self.log), upper
+
+    def with_ends(self, zero: Tensor, one: Tensor) -> Probability:
+        """A copy that is exactly 0 where ``zero`` is true and 1 where ``one`` is. The masks broadcast to its shape."""
+        if ("score", False) in self._given:
+            return self.from_normal_score(self.normal_score.masked_fill(zero, -math.inf).masked_fill(one, math.inf))
+        if ("value", False) in self._given and ("log", False) not in self._given:
+            zero, one = (one, zero) if self._flipped else (zero, one)
+            value = self._source.masked_fill(zero, 0.0).masked_fill(one, 1.0)
+            return self._from_views({("value", False): value}, flipped=self._flipped)
+        return self.from_logs(
+            self.log.masked_fill(zero, -math.inf).masked_fill(one, 0.0),
+            self.log_complement.masked_fill(zero, 0.0).masked_fill(one, -math.inf),
+        )
+
+    def finite(self) -> Probability:
+        """A copy in which an infinite logarithm or normal score counts as a ``value`` of exactly 0 or 1 does."""
+        if ("score", False) in self._given:
+            zero, one = self.normal_score == -math.inf, self.normal_score == math.inf
+            names = {("score", False): "normal_score"}
+        elif ("value", False) in self._given:
+            return self
+        else:
+            zero, one = self.log == -math.inf, self.log_complement == -math.inf
+            names = {("log", False): "log", ("log", True): "log_complement"}
+        at_end = zero | one
+        if known_to_hold(~at_end):
+            return self
+        ends = Probability(one.to(self.dtype))
+        given = {key: torch.where(at_end, getattr(ends, name), getattr(self, name)) for key, name in names.items()}
+        inside = self._from_views(given)
+        values = {
+            ("value", False): torch.where(at_end, ends.value, inside.value),
+            ("value", True): torch.where(at_end, 1 - ends.value, inside.complement().value),
+        }
+        return self._from_views(given | values)
 
     @property
     def shape(self) -> torch.Size:
@@ -134,17 +182,16 @@ class Probability:
         if ("score", False) in self._given:
             score = self._view("score", upper)
             return ndtr(score) if name == "value" else log_ndtr(score)
-        if ("value", False) in self._given:
-            return self._derive_from_value(name, upper)
-        return self._derive_from_logs(name, upper)
+        if ("log", False) in self._given or ("log", True) in self._given:
+            return self._derive_from_logs(name, upper)
+        return self._derive_from_value(name, upper)
 
     def _derive_from_value(self, name: str, upper: bool) -> Tensor:
         value = self._given["value", False]
         if name == "value":
             return 1 - value
         if name == "inside":
-            limits = torch.finfo(value.dtype)
-            return value.masked_fill(value == 0, limits.tiny * limits.eps).masked_fill_(value == 1, 1 - limits.eps / 2)
+            return move_inside(value)
         inside = self._view("inside", False)
         if name == "score":
             return torch.special.ndtri(inside)
@@ -159,3 +206,9 @@ class Probability:
         lower = log < log_complement
         score = lower_normal_score(torch.where(lower, log, log_complement))
         return torch.where(lower, score, -score)
+
+
+def move_inside(value: Tensor) -> Tensor:
+    """Replace exactly 0 and exactly 1 by the nearest floats between them."""
+    limits = torch.finfo(value.dtype)
+    return value.masked_fill(value == 0, limits.tiny * limits.eps).masked_fill_(value == 1, 1 - limits.eps / 2)

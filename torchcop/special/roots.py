@@ -82,7 +82,7 @@ def _search(
     if max_iterations is None:
         max_iterations = 100 if dtype == torch.float64 else 50
 
-    root = x
+    root, least_residual = x, torch.full_like(x, math.inf)
     done = torch.zeros_like(x, dtype=torch.bool)
     last_move = earlier_move = torch.full_like(x, math.inf)
     last_newton_move = torch.zeros_like(x)
@@ -106,8 +106,13 @@ def _search(
         accepted = inside & (2 * size <= earlier_move)
         estimate = torch.where(accepted | (inside & converged), proposal, middle)
         failed = residual.isnan()
-        root = torch.where(done, root, estimate.masked_fill(failed, math.nan))
-        done = done | converged | failed
+        finished = converged | failed
+        # Should the iterations run out, the best point so far is worth more than the midpoint of a late bisection.
+        improved = finished | (residual.abs() <= least_residual)
+        least_residual = torch.minimum(least_residual, residual.abs())
+        best = torch.where(finished | accepted, estimate, x).masked_fill(failed, math.nan)
+        root = torch.where(improved & ~done, best, root)
+        done = done | finished
         if known_to_hold(done):
             break
 
