@@ -16,7 +16,7 @@ class Margin(TorchDistribution):
     """A continuous univariate distribution whose cdf and quantile function are exact in both tails.
 
     A subclass defines ``log_prob``, ``probability`` and ``quantile``, and ``support`` unless that is the real line. It
-    gets ``cdf``, ``icdf`` and ``rsample``. Draws take the dtype and device of its first floating-point tensor attribute.
+    gets ``cdf``, ``icdf`` and ``rsample``. Draws take the dtype and device of its first float tensor attribute.
     """
 
     arg_constraints: dict[str, constraints.Constraint] = {}  # noqa: RUF012
