@@ -3,6 +3,17 @@
 from torchcop.margins.asymmetric_laplace import AsymmetricLaplace
 from torchcop.margins.base import Margin
 from torchcop.margins.dispatch import probability, quantile
+from torchcop.margins.kernel_density import KernelDensity
 from torchcop.margins.moving import margin_to
+from torchcop.margins.state import margin_from_state, margin_state
 
-__all__ = ["AsymmetricLaplace", "Margin", "margin_to", "probability", "quantile"]
+__all__ = [
+    "AsymmetricLaplace",
+    "KernelDensity",
+    "Margin",
+    "margin_from_state",
+    "margin_state",
+    "margin_to",
+    "probability",
+    "quantile",
+]
