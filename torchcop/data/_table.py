@@ -55,7 +55,7 @@ def as_container(data: Any, role: str) -> Container:
         data = pd.Series(data)
     elif isinstance(data, np.ma.MaskedArray):
         kept = data if data.dtype.kind == "f" else data.astype(float if data.dtype.kind in "iub" else object)
-        data = kept.filled(np.nan)
+        data = np.ma.filled(kept, np.nan)
     elif isinstance(data, Tensor):
         if data.is_complex():
             raise DataError(f"{role} holds complex numbers. Pass the real and imaginary parts as separate columns.")
