@@ -118,11 +118,17 @@ def _kernels(warp: _Warp, centres: Tensor, counts: Tensor, factor: float) -> _Ke
     reached = counts.clamp(max=neighbours / 2)[order[:, 1:]].cumsum(-1) >= neighbours
     radius = torch.where(reached, distance[:, 1:], distance[:, -1:]).amin(-1)
     typical = (counts @ radius.log() / rows).exp()
+    scale = factor * (typical * radius).sqrt()
+    # Smoothing adds variance. Taking it out again (Jones 1991) keeps a heavy tail's moments near the sample's.
+    mean = counts @ loc / rows
+    spread = counts @ (loc - mean).square()
+    shrink = (spread / (spread + counts @ scale.square())).sqrt()
+    loc, scale = mean + shrink * (loc - mean), shrink * scale
     low, high = loc[:1], loc[-1:]
     return _Kernels(
         warp,
         torch.cat([loc, (low + high) / 2]),
-        torch.cat([factor * (typical * radius).sqrt(), (high - low) / 3]),
+        torch.cat([scale, (high - low) / 4]),
         (torch.cat([counts, counts.new_ones(1)]) / (rows + 1)).log(),
     )
 
