@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from torch import Tensor
 from torchcop.data._labels import plain_label
 from torchcop.data.errors import DataError
 
-Container = Tensor | np.ndarray | pd.Series | pd.DataFrame
+Container: TypeAlias = Tensor | np.ndarray | pd.Series | pd.DataFrame
 
 
 @dataclass(frozen=True)

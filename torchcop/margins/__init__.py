@@ -5,12 +5,14 @@ from torchcop.margins.base import Margin
 from torchcop.margins.dispatch import probability, quantile
 from torchcop.margins.kernel_density import KernelDensity
 from torchcop.margins.moving import margin_to
+from torchcop.margins.score_mixture import ScoreMixture
 from torchcop.margins.state import margin_from_state, margin_state
 
 __all__ = [
     "AsymmetricLaplace",
     "KernelDensity",
     "Margin",
+    "ScoreMixture",
     "margin_from_state",
     "margin_state",
     "margin_to",

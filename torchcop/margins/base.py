@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from pyro.distributions import TorchDistribution
 from torch import Tensor
@@ -62,11 +63,14 @@ class Margin(TorchDistribution):
                 return attribute
         return torch.empty(())
 
-    def _as_tensor(self, value: Tensor | float) -> Tensor:
+    def _as_tensor(self, value: Any) -> Tensor:
         if isinstance(value, Tensor) and value.is_floating_point():
             return value
         like = self._prototype()
-        return torch.as_tensor(value, dtype=like.dtype, device=like.device)
+        if not isinstance(value, Tensor):
+            # A copy, since torch reads a pandas object by label and cannot share a read-only array.
+            value = torch.from_numpy(np.array(value, dtype=np.float64))
+        return value.to(like)
 
 
 def check_unit_interval(value: Tensor) -> None:

@@ -133,4 +133,9 @@ def _tail(value: Tensor, inside: Tensor, scores: Tensor, slopes: Tensor) -> tupl
     upper = value > inside
     side = upper.to(value.dtype) * 2 - 1
     rate = scores.abs().clamp(min=2)
-    return side * (value - inside), side, torch.where(upper, rate[-1], rate[0]), torch.where(upper, slopes[-1], slopes[0])
+    return (
+        side * (value - inside),
+        side,
+        torch.where(upper, rate[-1], rate[0]),
+        torch.where(upper, slopes[-1], slopes[0]),
+    )

@@ -1,0 +1,2 @@
+draws: 2000
+figure: outputs/asset_pricing.png

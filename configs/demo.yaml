@@ -1,0 +1,2 @@
+out: outputs/demo
+seed: 0

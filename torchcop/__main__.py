@@ -1,0 +1,7 @@
+"""``python -m torchcop``."""
+
+import sys
+
+from torchcop.cli import main
+
+sys.exit(main())

@@ -1,0 +1,5 @@
+"""Variational families. Each works under ``tc.fit`` and in plain ``pyro.infer.SVI``."""
+
+from torchcop.inference.factor_covariance import FactorCovariance
+
+__all__ = ["FactorCovariance"]

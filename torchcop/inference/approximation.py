@@ -1,0 +1,75 @@
+"""Draws from a fitted guide, and their importance weights."""
+
+from collections.abc import Callable
+from contextlib import nullcontext
+from typing import Any
+
+import pyro
+import torch
+from pyro import poutine
+from torch import Tensor
+
+from torchcop.inference.traces import common_plate, latent_sites, sample_sites
+
+
+class Approximation:
+    """A model with a fitted guide.
+
+    Args:
+        model: A Pyro model of one argument.
+        guide: Its guide.
+        example: An argument, such as a small batch, from which to learn the shapes of the sites.
+        broadcasts: Whether the model and the guide accept a batch of draws on the left. If not, they run once a draw.
+    """
+
+    @torch.no_grad()
+    def __init__(self, model: Callable[..., Any], guide: Callable[..., Any], example: Any, broadcasts: bool) -> None:
+        self.model, self.guide, self.example, self.broadcasts = model, guide, example, broadcasts
+        traces = self._trace(example)
+        self.shapes = {name: site["value"].shape for name, site in latent_sites(traces[0]).items()}
+        self.plate_nesting = max(len(site["fn"].batch_shape) for each in traces for site in sample_sites(each).values())
+        block = common_plate(*traces)
+        self.block_shape = () if block is None or block.dim != -self.plate_nesting else (block.size,)
+
+    @torch.no_grad()
+    def sample(self, count: int) -> dict[str, Tensor]:
+        """The model's latent variables, each of shape ``(count, ...)``."""
+        parts = []
+        for size in self._sizes(count, count):
+            with self._particles(size):
+                parts.append(self._values(poutine.trace(self.guide).get_trace(self.example), size))
+        return {name: torch.cat([part[name] for part in parts]) for name in self.shapes}
+
+    @torch.no_grad()
+    def weighted_sample(self, data: Any, count: int, at_once: int) -> tuple[dict[str, Tensor], Tensor]:
+        """Draws as from :meth:`sample`, and the log ratios of the joint density on ``data`` to the guide's.
+
+        The ratios have shape ``(count,)``, or ``(count, slices)`` if the problem separates along a plate.
+        """
+        parts, ratios = [], []
+        for size in self._sizes(count, at_once):
+            with self._particles(size):
+                joint, proposal = self._trace(data)
+            parts.append(self._values(proposal, size))
+            ratios.append(self._log_density(joint, size) - self._log_density(proposal, size))
+        return {name: torch.cat([part[name] for part in parts]) for name in self.shapes}, torch.cat(ratios)
+
+    def _sizes(self, count: int, at_once: int) -> list[int]:
+        step = at_once if self.broadcasts else 1
+        return [min(step, count - done) for done in range(0, count, step)]
+
+    def _particles(self, size: int) -> Any:
+        return pyro.plate("_draws", size, dim=-self.plate_nesting - 1) if self.broadcasts else nullcontext()
+
+    def _trace(self, data: Any) -> tuple[poutine.Trace, poutine.Trace]:
+        proposal = poutine.trace(self.guide).get_trace(data)
+        return poutine.trace(poutine.replay(self.model, proposal)).get_trace(data), proposal
+
+    def _values(self, trace: poutine.Trace, size: int) -> dict[str, Tensor]:
+        sites = sample_sites(trace)
+        return {name: sites[name]["value"].reshape(size, *shape) for name, shape in self.shapes.items()}
+
+    def _log_density(self, trace: poutine.Trace, size: int) -> Tensor:
+        trace.compute_log_prob()
+        terms = [site["log_prob"].reshape(size, *self.block_shape, -1) for site in sample_sites(trace).values()]
+        return torch.stack([term.double().sum(-1) for term in terms]).sum(0)

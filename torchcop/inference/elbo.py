@@ -1,0 +1,27 @@
+"""The evidence lower bound as a training loss."""
+
+from collections.abc import Callable
+from typing import Any
+
+from pyro.infer import Trace_ELBO
+from torch import Tensor
+
+from torchcop.inference.traces import sample_sites
+
+
+class DeviceELBO(Trace_ELBO):
+    """Pyro's ``Trace_ELBO``, without its reads of every site's value on the host when the guide is reparameterised."""
+
+    def differentiable_loss(
+        self, model: Callable[..., Any], guide: Callable[..., Any], *args: Any, **kwargs: Any
+    ) -> Tensor:
+        loss: Any = 0.0
+        for model_trace, guide_trace in self._get_traces(model, guide, args, kwargs):
+            proposed = sample_sites(guide_trace).values()
+            if all(site["fn"].has_rsample for site in proposed):
+                loss = loss + sum(site["log_prob_sum"] for site in proposed)
+                loss = loss - sum(site["log_prob_sum"] for site in sample_sites(model_trace).values())
+            else:
+                value, surrogate = self._differentiable_loss_particle(model_trace, guide_trace)
+                loss = loss + value + (surrogate - surrogate.detach())
+        return loss / self.num_particles

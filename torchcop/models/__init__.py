@@ -1,0 +1,6 @@
+"""What ``tc.fit`` can fit. Subclass ``Model`` to add your own."""
+
+from torchcop.models.base import Model, TrainingPlan
+from torchcop.models.regression import Regression
+
+__all__ = ["Model", "Regression", "TrainingPlan"]

@@ -1,0 +1,56 @@
+"""Margins by name, and the normal scores of data under them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import pandas as pd
+from torch import Tensor
+from torch.distributions import Distribution, Normal
+
+from torchcop.data import DataError
+from torchcop.margins import AsymmetricLaplace, KernelDensity, probability
+
+_FITTERS: dict[str, Callable[[Tensor], Distribution]] = {
+    "kde": KernelDensity,
+    "asymmetric_laplace": AsymmetricLaplace.fit,
+    "normal": lambda y: Normal(y.mean(), y.std(correction=0)),
+}
+
+
+def check_margin(margin: Any) -> None:
+    if isinstance(margin, Distribution):
+        if margin.batch_shape or margin.event_shape:
+            raise ValueError(f"margin must be one univariate distribution, but {margin!r} has a shape.")
+        if margin.support is not None and margin.support.is_discrete:
+            raise ValueError(f"margin must be continuous, but {type(margin).__name__} is discrete.")
+    elif not isinstance(margin, str) or margin not in ("auto", *_FITTERS):
+        names = ", ".join(map(repr, ("auto", *_FITTERS)))
+        raise ValueError(f"margin must be a distribution or one of {names}, not {margin!r}.")
+
+
+def margin_name(margin: str | Distribution) -> str:
+    if isinstance(margin, Distribution):
+        return type(margin).__name__
+    return "kde" if margin == "auto" else margin
+
+
+def fit_margin(margin: str | Distribution, y: Tensor) -> Distribution:
+    """A named margin is fitted to ``y``. An object is taken as it is."""
+    return margin if isinstance(margin, Distribution) else _FITTERS[margin_name(margin)](y)
+
+
+def normal_scores(margin: Distribution, y: Tensor, column: str, source: Any) -> tuple[Tensor, Tensor]:
+    r""":math:`z = \Phi^{-1}(G(y))` and :math:`\log dz/dy`. ``source`` is the user's ``y``, for its labels."""
+    bad = ~margin.support.check(y) if margin.support is not None else y.isnan()
+    if not bad.any():
+        score = probability(margin, y).normal_score
+        log_slope = margin.log_prob(y) - Normal(0.0, 1.0, validate_args=False).log_prob(score)
+        bad = ~log_slope.isfinite()
+        if not bad.any():
+            return score.to(y), log_slope.to(y)
+    at = int(bad.nonzero()[0])
+    row = source.index[at] if isinstance(source, pd.Series | pd.DataFrame) else at
+    raise DataError(
+        f"Column {column!r} has {float(y[at]):g} in row {row}, where the margin {type(margin).__name__} has no "
+        "positive, finite density. Correct the value, or choose a margin that covers it, such as 'kde'."
+    )

@@ -1,0 +1,202 @@
+"""What a model gives to ``fit`` and ``Posterior``."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import pandas as pd
+import pyro
+import torch
+from torch import Tensor, nn
+from torch.distributions import Distribution
+
+from torchcop.data import CovariateSchema, DataError, ResponseSchema, check_same_rows
+from torchcop.inference.approximation import Approximation
+from torchcop.inference.chains import ChainPlan, Chains
+from torchcop.inference.diagnostics import Samples, check_importance_weights
+from torchcop.inference.factor_covariance import FactorCovariance
+from torchcop.inference.nuts import run_nuts
+
+Batch = dict[str, Tensor]
+"""Encoded data: tensors whose first dimension is the row."""
+
+
+class Data(NamedTuple):
+    """The rows that a model trains on, and those, if any, that it is validated on."""
+
+    training: Batch
+    validation: Batch | None = None
+
+
+@dataclass(frozen=True)
+class TrainingPlan:
+    """How a model would like its variational fit to run.
+
+    Attributes:
+        steps: The most gradient steps.
+        learning_rate: The peak learning rate.
+        batch_size: Rows in a step, or None for all. A model that sets it must scale its likelihood to the whole data.
+        particles: Draws from the guide in a step.
+    """
+
+    steps: int = 2000
+    learning_rate: float = 0.03
+    batch_size: int | None = None
+    particles: int = 1
+
+
+class Model(nn.Module):
+    """The base class of models. A subclass must define :meth:`joint`; every other method has a default.
+
+    Constructing a model only records choices. :meth:`prepare` sizes it to a data set. Whatever inference learns, other
+    than the draws, must be in the model's ``state_dict`` or in :meth:`export`.
+
+    Attributes:
+        standardize: Whether covariates are centred and scaled.
+        broadcasts: Whether :meth:`joint` accepts a batch of draws on the left of every site, which is much faster.
+        members: The number of ensemble members. Above 1, it is the first axis of every latent variable.
+        rows: The number of rows that the model was prepared on.
+    """
+
+    standardize: bool = True
+    broadcasts: bool = False
+    members: int = 1
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.rows = 0
+        self.response = ResponseSchema()
+        self.covariates: CovariateSchema | None = None
+
+    # Data
+
+    def prepare(self, y: Any, x: Any = None, *, split: bool = True) -> Data:
+        """Check the training data, learn their schemas, and encode them.
+
+        Args:
+            y: The response.
+            x: The covariates.
+            split: Whether the model may hold rows out for validation.
+        """
+        self.learn_schemas(y, x)
+        return Data(self.encode(y, x))
+
+    def learn_schemas(self, y: Any, x: Any) -> None:
+        check_same_rows(y, x)
+        self.response = ResponseSchema.infer(y)
+        self.covariates = None if x is None else CovariateSchema.infer(x, standardize=self.standardize)
+        self.rows = len(y)
+
+    def encode(self, y: Any, x: Any = None) -> Batch:
+        """Rows as the tensors that :meth:`joint` reads: by default ``"y"`` and, if there are covariates, ``"x"``."""
+        check_same_rows(y, x)
+        batch = {"y": self.response.encode(y)}
+        if self.covariates is not None:
+            batch["x"] = self.encode_covariates(x)
+        return batch
+
+    def encode_covariates(self, x: Any) -> Tensor:
+        if self.covariates is None or x is None:
+            raise DataError(f"{type(self).__name__} needs covariates. Pass x, with one row for each observation.")
+        return self.covariates.encode(x)
+
+    # The Pyro model
+
+    def joint(self, batch: Batch) -> None:
+        """The prior and the likelihood, as Pyro statements."""
+        raise NotImplementedError(f"{type(self).__name__} must define joint(batch).")
+
+    def forward(self, y: Any, x: Any = None) -> None:
+        """Run as a Pyro model on an encoded batch, or on ``y`` and ``x``. The first data seen prepare the model."""
+        if not isinstance(y, dict):
+            y = self.encode(y, x) if self.rows else self.prepare(y, x, split=False).training
+        if not pyro.settings.get("module_local_params") and self.has_weights:
+            # Plain SVI trains only what is in the parameter store. A name of its own keeps this model's apart.
+            for name, parameter in self.named_parameters(f"{type(self).__name__}@{id(self):x}"):
+                if parameter.requires_grad:
+                    pyro.param(name, parameter)
+        self.joint(y)
+
+    # Variational inference
+
+    @property
+    def has_weights(self) -> bool:
+        """Whether there are point-estimated parameters. SVI trains them first, whatever the method."""
+        return any(parameter.requires_grad for parameter in self.parameters())
+
+    def default_guide(self) -> Callable[..., Any]:
+        return FactorCovariance(self)
+
+    def training_plan(self) -> TrainingPlan:
+        return TrainingPlan(particles=8 if self.broadcasts else 1)
+
+    def optimizer(self, guide: nn.Module, learning_rate: float) -> torch.optim.Optimizer:
+        parameters = [each for each in (*self.parameters(), *guide.parameters()) if each.requires_grad]
+        return torch.optim.Adam(parameters, learning_rate, betas=(0.9, 0.99), eps=1e-12)
+
+    def validate(self, samples: Samples, batch: Batch) -> float:
+        """The mean log score of held-out rows, after tuning whatever the model tunes on them."""
+        raise NotImplementedError(f"{type(self).__name__} cannot score validation rows. Define validate().")
+
+    def check(self, approximation: Approximation, data: Data) -> dict[str, Any]:
+        """Judge a variational fit: ``passed``, a list of ``problems`` in words, and the figures behind them."""
+        rows = len(next(iter(data.training.values()))) * self.members
+        count = 4000 if self.broadcasts and rows <= 50_000 else 1000
+        return check_importance_weights(*approximation.weighted_sample(data.training, count, max(2**21 // rows, 1)))
+
+    # Exact inference
+
+    def sample_posterior(self, batch: Batch, plan: ChainPlan, start: Samples | None = None) -> Chains:
+        """Run MCMC, by default Pyro's NUTS. ``start`` has one draw for each chain."""
+        return run_nuts(self, batch, plan, start)
+
+    def maximize_likelihood(self, batch: Batch) -> tuple[Samples, dict[str, Any]]:
+        """The estimate, with shapes ``(1, 1, ...)``, and a verdict on the search."""
+        raise NotImplementedError(f"{type(self).__name__} has no method='mle'. Use 'auto', 'svi' or 'mcmc'.")
+
+    # Results, each from draws of shape (chain, draw, ...)
+
+    def predict(self, samples: Samples, x: Any = None, **options: Any) -> Distribution:
+        raise NotImplementedError(f"{type(self).__name__} does not define predict().")
+
+    def copula(self, samples: Samples, x: Any = None) -> Distribution:
+        raise NotImplementedError(f"{type(self).__name__} does not define copula().")
+
+    def log_score(self, samples: Samples, y: Any, x: Any = None) -> Tensor:
+        check_same_rows(y, x)
+        return self.predict(samples, x).log_prob(self.response.encode(y))
+
+    def simulate(self, samples: Samples, n: int, x: Any = None) -> pd.DataFrame:
+        """``n`` new rows. They cycle through the rows of ``x``, and take its index."""
+        prediction = self.predict(samples, x)
+        rows = prediction.batch_shape.numel()
+        if n % rows:
+            raise DataError(f"n={n} is not a multiple of the {rows} rows of x. Pass n={rows} for one draw a row.")
+        values = prediction.sample((n // rows,)).flatten().cpu().numpy()
+        index = x.index[list(range(rows)) * (n // rows)] if isinstance(x, pd.DataFrame | pd.Series) else None
+        return pd.DataFrame({self.response.name: values}, index=index)
+
+    def axes(self) -> dict[str, dict[str, list[Any]]]:
+        """For each latent variable that has them, its axes' names and labels, in order."""
+        return {}
+
+    def choices(self) -> dict[str, Any]:
+        """What the model picked where the user left it the choice."""
+        return {}
+
+    # Saving
+
+    def arguments(self) -> dict[str, Any]:
+        """Keywords that rebuild this model. Those that are not plain data are handed back by the user on loading."""
+        return {}
+
+    def export(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        """What :meth:`prepare` learnt from the data, as JSON and tensors."""
+        covariates = None if self.covariates is None else self.covariates.to_json()
+        return {"rows": self.rows, "response": self.response.to_json(), "covariates": covariates}, {}
+
+    def restore(self, description: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> None:
+        """The inverse of :meth:`export`. It leaves the model ready for ``load_state_dict``."""
+        self.rows, self.response = description["rows"], ResponseSchema.from_json(description["response"])
+        covariates = description["covariates"]
+        self.covariates = None if covariates is None else CovariateSchema.from_json(covariates)

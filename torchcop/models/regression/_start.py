@@ -1,0 +1,82 @@
+"""Where a variational fit starts: for each latent variable, the hints that ``FactorCovariance`` reads."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchcop.models.regression._collapsed import Collapsed
+from torchcop.models.regression._sampler import find_mode
+from torchcop.nn._shrinkage import LOG_ALPHA_SCALE_MEAN
+from torchcop.nn.mlp import MLPBasis
+
+Hints = dict[str, dict[str, Any]]
+
+_NARROW = 0.005  # Under a learnt basis the guide starts narrow, so that its noise does not drown the first steps.
+
+
+def start_at_mode(target: Collapsed) -> Hints:
+    """For a fixed basis: at the mode, with steps in posterior standard deviations, whatever the data's units."""
+    mode = find_mode(target)
+    values = target.unpack(mode)
+    conditional = target.conditional(values)
+    global_sd, local_sd, _, alpha_scale_sd = target.spread(mode).split(target.sizes, -1)
+    spreads = {"global_scale": global_sd.squeeze(-1), "local_scale": local_sd}
+    if target.heteroscedastic:
+        spreads |= {"alpha": target.alpha_spread(values["alpha_scale"]), "alpha_scale": alpha_scale_sd.squeeze(-1)}
+    hints = {
+        name: {"init_value": value, "init_scale": spreads[name] / 2, "step_unit": 2 * spreads[name]}
+        for name, value in values.items()
+    }
+    narrow, wide = conditional.standard_deviations()
+    return hints | {"beta": {"init_value": conditional.beta(), "init_scale": narrow / 2, "step_unit": 2 * wide}}
+
+
+def start_flat(features: Tensor) -> Hints:
+    """For a user's network, from its first features ``(..., rows, p)``: no signal yet, and room for one."""
+    power = features.square().sum(-1).mean(-1)
+    return _narrow(torch.zeros_like(features[..., 0, :]), torch.where(power > 0, power, 1.0).rsqrt())
+
+
+@torch.no_grad()
+def start_linear(basis: MLPBasis, x: Tensor, scores: Tensor, used: Tensor | None) -> Hints:
+    """For the default networks: as a shrunken linear regression on each member's own rows, kept in the shortcut.
+
+    Early stopping can then keep this start, which is why the default does not overfit a small, noisy table.
+    """
+    x, scores = basis.squash(x).double(), scores.double()
+    subsets, subset_of = (torch.ones_like(scores, dtype=torch.bool)[None], [0] * basis.members)
+    if used is not None:
+        subsets, subset_of = used.unique(dim=0, return_inverse=True)
+    fits = [_shrunken_regression(x[rows], scores[rows]) for rows in subsets]
+    slopes, noise = (torch.stack(each)[subset_of] for each in zip(*fits, strict=True))
+    # A start that is too sure of itself, or that has no prior variance, would be slow to leave.
+    noise = noise.clamp(0.1, 0.97)
+    basis.shortcut.copy_((slopes / (1 - noise[:, None]).sqrt()).unsqueeze(-1))
+    beta = x.new_zeros(basis.members, basis.out_features)
+    beta[:, 0] = (1 / noise - 1).sqrt()
+    return _narrow(beta.squeeze(0), (beta[:, 0] / math.sqrt(basis.out_features)).squeeze(0))
+
+
+def _narrow(beta: Tensor, global_scale: Tensor) -> Hints:
+    values = {
+        "beta": beta,
+        "global_scale": global_scale,
+        "local_scale": global_scale.unsqueeze(-1).expand_as(beta),
+        "alpha": torch.zeros_like(beta),
+        "alpha_scale": torch.full_like(global_scale, math.exp(LOG_ALPHA_SCALE_MEAN)),
+    }
+    return {name: {"init_value": value, "init_scale": _NARROW} for name, value in values.items()}
+
+
+def _shrunken_regression(x: Tensor, scores: Tensor) -> tuple[Tensor, Tensor]:
+    """Slopes and noise variance under a Student t prior with 2 degrees of freedom, by variational EM."""
+    gram, cross, total = x.mT @ x, x.mT @ scores, scores @ scores
+    variances, noise = torch.full_like(cross, 0.5 / len(cross)), total / len(x) / 2
+    for _ in range(30):
+        covariance = torch.linalg.inv(gram / noise + torch.diag(1 / variances))
+        slopes = covariance @ cross / noise
+        noise = (total - slopes @ (2 * cross - gram @ slopes) + (covariance * gram).sum()) / len(x) + 1e-6
+        variances = (2 / variances.reciprocal().mean() + slopes.square() + covariance.diagonal()) / 3
+    return slopes, noise

@@ -1,0 +1,5 @@
+"""Modules that turn features into a distribution, and the bases that make features."""
+
+from torchcop.nn.regression_head import RegressionHead
+
+__all__ = ["RegressionHead"]
