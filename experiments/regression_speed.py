@@ -35,7 +35,7 @@ def time_fit(library: str, data: str, split: int, steps: int | None) -> dict:
         from torchcop.training import CopulaModule  # noqa: F401
     else:
         from ngboost import NGBRegressor
-    before, started = _peak_megabytes(), time.perf_counter()
+    before, started = _peak_megabytes(), time.process_time()
     if library == "torchcop":
         posterior = tc.fit(tc.models.Regression(), y, x, steps=steps, progress=False)
     else:
@@ -43,7 +43,7 @@ def time_fit(library: str, data: str, split: int, steps: int | None) -> dict:
         booster = NGBRegressor(n_estimators=steps or 500, early_stopping_rounds=20, random_state=split, verbose=False)
         with contextlib.redirect_stdout(io.StringIO()):
             booster.fit(x, y)
-    seconds, megabytes = time.perf_counter() - started, _peak_megabytes() - before
+    seconds, megabytes = time.process_time() - started, _peak_megabytes() - before
     if library == "torchcop":
         log_score = posterior.log_score(y_new, x_new).mean()
     else:
@@ -56,7 +56,7 @@ def _peak_megabytes() -> float:
 
 
 def main(repeats: int, against: list[int], alone: list[int], workers: int, steps: int | None = None):
-    """Print median times, memory beyond the imports and the data, and held-out negative log scores.
+    """Print median processor times, memory beyond the imports and the data, and held-out negative log scores.
 
     Args:
         repeats: The splits of concrete that both libraries fit.

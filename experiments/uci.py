@@ -28,11 +28,11 @@ def score_split(name: str, split: int, rows: str, steps: int | None) -> dict:
     if rows == "validation":
         scored = train.sample(frac=0.1, random_state=split)
         train = train.drop(scored.index)
-    started = time.perf_counter()
+    started = time.process_time()
     posterior = tc.fit(
         tc.models.Regression(), train.y, train.drop(columns="y"), seed=split, steps=steps, progress=False
     )
-    seconds = time.perf_counter() - started
+    seconds = time.process_time() - started
     prediction = posterior.predict(scored)
     return {
         "data": name,

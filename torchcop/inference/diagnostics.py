@@ -12,7 +12,9 @@ from torch import Tensor
 Samples = dict[str, Tensor]
 
 _LARGEST_PARETO_K = 0.7
+_LEAST_EFFICIENCY = 0.5
 _LARGEST_SHIFT = 0.3
+_LARGEST_WIDENING = 1.3
 _LARGEST_R_HAT = 1.05
 _LEAST_ESS = 100
 _LARGEST_DIVERGENT_SHARE = 0.01
@@ -56,22 +58,35 @@ def pareto_k(log_ratios: Tensor) -> float:
 def check_importance_weights(draws: Samples, log_ratios: Tensor) -> dict[str, Any]:
     """Judge a guide by the weights that would turn its draws into the posterior's.
 
-    It fails if they have too heavy a tail, or if they move a mean by more than 0.3 of its standard deviation.
+    It fails if they move a parameter's mean by more than 0.3 sd or widen its sd by more than 30%, both on the scale of
+    normal scores. It also fails if their tail is too heavy to trust those figures, unless they are nearly even: k-hat
+    ignores their size, and is large for any Gaussian guide to a scale parameter.
 
     Args:
         draws: Each of shape ``(draws, ...)``.
         log_ratios: Shape ``(draws,)``, or ``(draws, members)`` for figures by member.
     """
-    shapes = torch.tensor([pareto_k(each) for each in log_ratios.reshape(len(log_ratios), -1).T], dtype=torch.float64)
-    values = torch.cat([each.reshape(*log_ratios.shape, -1) for each in draws.values()], -1).double()
-    white = (values - values.mean(0)) / values.std(0)
-    shift = (log_ratios.softmax(0).unsqueeze(-1) * white).sum(0).abs().nan_to_num(math.inf).amax(-1)
+    log_ratios, count = log_ratios.cpu().double(), len(log_ratios)
+    shape = log_ratios.new_tensor([pareto_k(each) for each in log_ratios.reshape(count, -1).T]).view(
+        log_ratios.shape[1:]
+    )
+    values = torch.cat([each.reshape(*log_ratios.shape, -1) for each in draws.values()], -1)
+    scores = _normal_scores(values[None].cpu())[0]
+    # Truncated as in Ionides (2008), so that one draw cannot decide the figures.
+    weights = log_ratios.softmax(0).clamp(max=count**-0.5).unsqueeze(-1)
+    weights = weights / weights.sum(0)
+    efficiency = (1 / (count * weights.square().sum(0))).squeeze(-1).nan_to_num(0.0)
+    mean = (weights * scores).sum(0)
+    shift, widening = mean.abs().amax(-1), (weights * (scores - mean).square()).sum(0).sqrt().amax(-1)
     problems = []
-    if shapes.max() > _LARGEST_PARETO_K:
-        problems.append(f"Pareto k-hat is {shapes.max():.2f}, above {_LARGEST_PARETO_K}")
+    if ((shape > _LARGEST_PARETO_K) & (efficiency < _LEAST_EFFICIENCY)).any():
+        problems.append(f"Pareto k-hat is {shape.max():.2f}, above {_LARGEST_PARETO_K}")
     elif shift.max() > _LARGEST_SHIFT:
-        problems.append(f"importance weights move a mean by {shift.max():.2f} sd, more than {_LARGEST_SHIFT}")
-    return verdict(problems, pareto_k=shapes.view(shift.shape).tolist(), mean_shift=shift.tolist())
+        problems.append(f"importance weights move a mean by {shift.max():.2f} sd")
+    elif widening.max() > _LARGEST_WIDENING:
+        problems.append(f"importance weights widen an sd by {widening.max() - 1:.0%}")
+    figures = {"pareto_k": shape, "efficiency": efficiency, "mean_shift": shift, "sd_ratio": widening}
+    return verdict(problems, **{name: figure.tolist() for name, figure in figures.items()})
 
 
 def check_chains(samples: Samples, divergences: int, members: int = 1) -> dict[str, Any]:

@@ -63,14 +63,18 @@ def tabulate_kernel_estimate(y: Tensor, bandwidth: float) -> tuple[Tensor, Tenso
 
 
 def _pool(ordered: Tensor) -> tuple[Tensor, Tensor]:
-    """Means and counts of runs of neighbours. Runs shorten towards the tails, and never split a tie."""
+    """Means and counts of runs of neighbours. Runs shorten towards the tails, and never split a tie or span a gap."""
     values, counts = ordered.unique_consecutive(return_counts=True)
     if len(values) <= _GROUPS:
         return values, counts.double()
     reach = -float(torch.special.ndtri(torch.tensor(0.5 / len(ordered))))
     edges = ndtr(torch.linspace(-reach, reach, _GROUPS, dtype=torch.float64))
     group = torch.bucketize((counts.cumsum(0) - counts / 2) / len(ordered), edges)
-    group = group.unique_consecutive(return_inverse=True)[1]
+    runs, group = group.unique_consecutive(return_inverse=True)
+    # A run that is mostly one gap is cut there, or its mean would lie where there are no data.
+    gaps = values.diff() * (group.diff() == 0)
+    span = torch.bincount(group[1:], gaps, minlength=len(runs))
+    group[1:] += (gaps > span[group[1:]] / 2).cumsum(0)
     total = torch.bincount(group, counts.double())
     return torch.bincount(group, values * counts) / total, total
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.distributions import Distribution, Normal
 
 from torchcop.data import DataError
-from torchcop.margins import AsymmetricLaplace, KernelDensity, probability
+from torchcop.margins import AsymmetricLaplace, KernelDensity, margin_to, probability
 
 _FITTERS: dict[str, Callable[[Tensor], Distribution]] = {
     "kde": KernelDensity,
@@ -35,8 +35,10 @@ def margin_name(margin: str | Distribution) -> str:
 
 
 def fit_margin(margin: str | Distribution, y: Tensor) -> Distribution:
-    """A named margin is fitted to ``y``. An object is taken as it is."""
-    return margin if isinstance(margin, Distribution) else _FITTERS[margin_name(margin)](y)
+    """A named margin is fitted to ``y``. An object only takes its dtype and device."""
+    return (
+        margin_to(margin, y.device, y.dtype) if isinstance(margin, Distribution) else _FITTERS[margin_name(margin)](y)
+    )
 
 
 def normal_scores(margin: Distribution, y: Tensor, column: str, source: Any) -> tuple[Tensor, Tensor]:

@@ -64,11 +64,11 @@ class MLPBasis(nn.Module):
     def reset_parameters(self) -> None:
         self.frequency.normal_(std=0.3 * 2 * math.pi)
         self.phase.uniform_(0, 2 * math.pi)
-        self.amplitude.fill_(1)
+        self.amplitude.fill_(0.3)
         for weight, bias in zip(self.weights, self.biases, strict=True):
             weight.uniform_(-1, 1).mul_(math.sqrt(3 / weight.shape[1]))
             bias.zero_()
-        # The plain inputs weigh as much as all their cosines together.
+        # However many cosines there are, the plain inputs keep their share of the first layer.
         self.weights[0][:, : self.in_features] *= math.sqrt(self.weights[0].shape[1] / self.in_features / 2)
         self.weights[-1].mul_(0.02)
         self.biases[-1][..., 1:] = 1

@@ -27,6 +27,7 @@ with warnings.catch_warnings():
 _WARM_UP_STEPS = 30
 _DECAY_SHARE = 0.7
 _VALIDATION_DRAWS = 32
+_START_ADVANTAGE = 2.0  # Nats, over all the validation rows.
 
 
 class CopulaModule(lightning.LightningModule):
@@ -183,6 +184,8 @@ class CopulaModule(lightning.LightningModule):
             if self.trainer.sanity_checking and len(batches) >= self.trainer.num_sanity_val_steps:
                 return
             self._data = Data(self._data.training, rows)
+            # The best of many noisy scores flatters, so a trained state must beat the start by a margin.
+            score += _START_ADVANTAGE / count_rows(rows) if not self._steps else 0
             if score > self._best_score:
                 self._best_score, self._best_step = score, self._steps
                 self._best_state = copy.deepcopy(self.state_dict())

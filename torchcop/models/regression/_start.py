@@ -41,16 +41,16 @@ def start_flat(features: Tensor) -> Hints:
 
 @torch.no_grad()
 def start_linear(basis: MLPBasis, x: Tensor, scores: Tensor, used: Tensor | None) -> Hints:
-    """For the default networks: as a shrunken linear regression on each member's own rows, kept in the shortcut.
+    """For the default networks: as a horseshoe regression on each member's own rows, kept in the shortcut.
 
     Early stopping can then keep this start, which is why the default does not overfit a small, noisy table.
     """
     x, scores = basis.squash(x).double(), scores.double()
-    subsets, subset_of = (torch.ones_like(scores, dtype=torch.bool)[None], [0] * basis.members)
-    if used is not None:
-        subsets, subset_of = used.unique(dim=0, return_inverse=True)
-    fits = [_shrunken_regression(x[rows], scores[rows]) for rows in subsets]
-    slopes, noise = (torch.stack(each)[subset_of] for each in zip(*fits, strict=True))
+    used = torch.ones_like(scores, dtype=torch.bool)[None] if used is None else used
+    subsets, subset_of = used.unique(dim=0, return_inverse=True) if len(used) > 1 else (used, [0] * basis.members)
+    weights = subsets.double()
+    sums = (weights[:, None] * x.T) @ x, weights * scores @ x, weights @ scores.square()[:, None]
+    slopes, noise = (each[subset_of] for each in _horseshoe_regression(*sums, weights.sum(-1, keepdim=True)))
     # A start that is too sure of itself, or that has no prior variance, would be slow to leave.
     noise = noise.clamp(0.1, 0.97)
     basis.shortcut.copy_((slopes / (1 - noise[:, None]).sqrt()).unsqueeze(-1))
@@ -70,13 +70,34 @@ def _narrow(beta: Tensor, global_scale: Tensor) -> Hints:
     return {name: {"init_value": value, "init_scale": _NARROW} for name, value in values.items()}
 
 
-def _shrunken_regression(x: Tensor, scores: Tensor) -> tuple[Tensor, Tensor]:
-    """Slopes and noise variance under a Student t prior with 2 degrees of freedom, by variational EM."""
-    gram, cross, total = x.mT @ x, x.mT @ scores, scores @ scores
-    variances, noise = torch.full_like(cross, 0.5 / len(cross)), total / len(x) / 2
-    for _ in range(30):
-        covariance = torch.linalg.inv(gram / noise + torch.diag(1 / variances))
-        slopes = covariance @ cross / noise
-        noise = (total - slopes @ (2 * cross - gram @ slopes) + (covariance * gram).sum()) / len(x) + 1e-6
-        variances = (2 / variances.reciprocal().mean() + slopes.square() + covariance.diagonal()) / 3
+def _horseshoe_regression(gram: Tensor, cross: Tensor, total: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+    """Posterior mean slopes and noise variance, by the Gibbs sampler of Makalic and Schmidt (2016).
+
+    Takes a batch of sums of squares and products: of the inputs, of the inputs and the scores, and of the scores.
+    """
+
+    def inverse_exponential(rate: Tensor) -> Tensor:
+        return rate / torch.empty_like(rate).exponential_()
+
+    width = cross.shape[-1]
+    sweeps = min(max(40_000 // width, 40), 400)
+    local, shared, noise = torch.ones_like(cross), torch.full_like(total, 1 / width), total / rows / 2
+    kept = []
+    for _ in range(sweeps):
+        scale = (local * shared).sqrt()
+        root = torch.linalg.cholesky(
+            scale[..., None] * gram * scale[:, None] / noise[..., None] + torch.diag_embed(scale**0)
+        )
+        mean = scale * torch.cholesky_solve((scale * cross / noise)[..., None], root)[..., 0]
+        slopes = (
+            mean
+            + scale * torch.linalg.solve_triangular(root.mT, torch.randn_like(cross)[..., None], upper=True)[..., 0]
+        )
+        residual = total + (slopes * ((gram @ slopes[..., None])[..., 0] - 2 * cross)).sum(-1, keepdim=True)
+        noise = residual / rows + 1e-3
+        local = inverse_exponential(1 / inverse_exponential(1 + 1 / local) + slopes.square() / shared / 2)
+        rate = 1 / inverse_exponential(1 + 1 / shared) + (slopes.square() / local).sum(-1, keepdim=True) / 2
+        shared = 1 / torch.distributions.Gamma((width + 1) / 2, rate).sample()
+        kept.append((mean, noise[:, 0]))
+    slopes, noise = (torch.stack(each).mean(0) for each in zip(*kept[sweeps // 4 :], strict=True))
     return slopes, noise

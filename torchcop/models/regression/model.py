@@ -222,9 +222,9 @@ class Regression(Model):
     def training_plan(self) -> TrainingPlan:
         size = max(self.rows / 1000, 1)
         if self.learnt:
-            batch_size, steps, rate = round(128 * size**0.3), round(420 * size**0.45), 0.01
+            batch_size, steps, rate = round(128 * size**0.3), round(540 * size**0.37), 0.01
             if self.basis_name == "module":
-                steps, rate = 5 * steps, 0.003
+                steps, rate = 4 * steps, 0.003
         else:
             batch_size, steps, rate = max(4096, self.rows // 50), 800, 0.05
         # However large the table, every row is seen a few times.
@@ -274,7 +274,7 @@ class Regression(Model):
         variational = self._recalibrated_scores({name: values[None] for name, values in draws.items()}, judged)[1]
         gains = self._recalibrated_scores(pilot, judged)[1] - variational
         gain, error = float(gains.mean()), float(gains.std()) / math.sqrt(len(gains))
-        failed = not gain <= max(_LARGEST_PILOT_GAIN, 2 * error)
+        failed = not gain - 2 * error <= _LARGEST_PILOT_GAIN
         problems = [f"a short MCMC run improves the log score by {gain:.2f} a row"] if failed else []
         return verdict(
             problems, mcmc_gain=gain, mcmc_gain_error=error, member_log_score=self._member_scores(draws, judged)
@@ -374,6 +374,8 @@ class Regression(Model):
         if self.basis_name == "module" and not self.learnt:
             self.basis.requires_grad_(False)
         self._build(tensors["recalibration"])
-        if description["margin"] is not None:
+        if description["margin"] is None:
+            self.margin = fit_margin(self.margin_choice, self.recalibration)
+        else:
             self.margin = margin_from_state(description["margin"], tensors)
         self.width = description["width"]
