@@ -1,5 +1,7 @@
 """From a prepared model, and perhaps a trained guide, to a checked posterior."""
 
+import sys
+import traceback
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -66,7 +68,7 @@ def conclude(
         notes = notes | {"validation_log_score": model.validate(samples, data.validation)}
     if not diagnostics["passed"]:
         problems = "; ".join(diagnostics["problems"])
-        warnings.warn(f"The {method.upper()} fit failed its check: {problems}. {advice}", FitWarning, stacklevel=3)
+        _warn(FitWarning(f"The {method.upper()} fit failed its check: {problems}. {advice}"))
     return Posterior(model.eval(), samples, method, diagnostics | notes)
 
 
@@ -89,7 +91,7 @@ def _check_variational(
         return "svi", samples, check | {"out_of_time": True}, f"{advice} Raise max_time, or use method='mcmc'."
     problems = "; ".join(check["problems"])
     message = f"The variational fit failed its check ({problems}), so MCMC ran in its place."
-    warnings.warn(f"{message} Pass method='mcmc' to go straight there.", FallbackWarning, stacklevel=4)
+    _warn(FallbackWarning(f"{message} Pass method='mcmc' to go straight there."))
     return "mcmc", samples, diagnostics | {"rejected": check}, _MCMC_ADVICE
 
 
@@ -101,6 +103,13 @@ def _run_mcmc(
         plan = ChainPlan(sampling.chains, sampling.warmup, sampling.draws, max_time, report)
         samples, divergences = model.sample_posterior(data.training, plan, start)
     return samples, check_chains(samples, divergences, model.members)
+
+
+def _warn(warning: Warning) -> None:
+    """Warn at the first line outside this layer, which is the user's."""
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe()))
+    depth = next((depth for depth, name in enumerate(modules) if not name.startswith("torchcop.training")), 0)
+    warnings.warn(warning, stacklevel=depth + 1)
 
 
 @contextmanager
