@@ -9,6 +9,8 @@ import torch
 
 import torchcop as tc
 
+pytest.register_assert_rewrite("tests.copulas.contract")
+
 
 @pytest.fixture(autouse=True)
 def _seeded():

@@ -86,7 +86,7 @@ def test_mixture_of_one_component_and_infinite_scores():
 
 
 class OnlyCdf(dist.Distribution):
-    arg_constraints = {}  # noqa: RUF012
+    arg_constraints = {}
     support = dist.constraints.real
 
     def __init__(self, base):

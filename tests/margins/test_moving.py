@@ -8,7 +8,7 @@ from torchcop.margins import AsymmetricLaplace, margin_to
 
 
 class Custom(dist.Distribution):
-    arg_constraints = {}  # noqa: RUF012
+    arg_constraints = {}
 
     def __init__(self, a):
         self.parts = {"inner": (dist.Normal(a, a), self), "index": torch.tensor(0)}

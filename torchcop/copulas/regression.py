@@ -26,7 +26,7 @@ class RegressionCopula(TorchDistribution):
         noise_scale: :math:`\sigma`, which broadcasts to ``(..., rows)``. By default 1, the homoscedastic form.
     """
 
-    arg_constraints = {"loadings": constraints.independent(constraints.real, 2)}  # noqa: RUF012
+    arg_constraints = {"loadings": constraints.independent(constraints.real, 2)}
     support = constraints.independent(constraints.unit_interval, 1)
     has_rsample = True
 

@@ -27,7 +27,7 @@ class FactorNormal(dist.TorchDistribution):
         loadings: :math:`F`, of shape ``(..., n, factors)``.
     """
 
-    arg_constraints: dict[str, constraints.Constraint] = {}  # noqa: RUF012
+    arg_constraints: dict[str, constraints.Constraint] = {}
     support = constraints.real_vector
     has_rsample = True
 

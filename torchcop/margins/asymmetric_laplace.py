@@ -30,7 +30,7 @@ class AsymmetricLaplace(Margin):
         asymmetry: :math:`\kappa > 0`. Above 1, the left tail is the longer.
     """
 
-    arg_constraints = {"loc": constraints.real, "scale": constraints.positive, "asymmetry": constraints.positive}  # noqa: RUF012
+    arg_constraints = {"loc": constraints.real, "scale": constraints.positive, "asymmetry": constraints.positive}
 
     def __init__(
         self,

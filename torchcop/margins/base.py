@@ -20,7 +20,7 @@ class Margin(TorchDistribution):
     gets ``cdf``, ``icdf`` and ``rsample``. Draws take the dtype and device of its first float tensor attribute.
     """
 
-    arg_constraints: dict[str, constraints.Constraint] = {}  # noqa: RUF012
+    arg_constraints: dict[str, constraints.Constraint] = {}
     support: Any = constraints.real
     has_rsample = True
 

@@ -35,7 +35,7 @@ class ScoreMixture(Margin):
         weight: :math:`w_j`, constants of shape ``(components,)`` that sum to 1. By default they are equal.
     """
 
-    arg_constraints = {  # noqa: RUF012
+    arg_constraints = {
         "loc": constraints.real_vector,
         "scale": constraints.independent(constraints.positive, 1),
     }
