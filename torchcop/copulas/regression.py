@@ -2,19 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
-
 import torch
-from pyro.distributions import TorchDistribution
 from torch import Tensor
-from torch.distributions import constraints
 
-from torchcop.special import Probability
-from torchcop.special.probability import move_inside
+from torchcop.copulas.factor_gaussian import FactorGaussianCopula
 
 
-class RegressionCopula(TorchDistribution):
+class RegressionCopula(FactorGaussianCopula):
     r"""The joint distribution of the ranks of :math:`n` responses, given their features (Smith 2023, section 6.3.1).
 
     It is the Gaussian copula of :math:`B\beta + \sigma e` with :math:`\beta \sim N(0, \mathrm{diag}(\lambda)^2)`. The
@@ -25,10 +19,6 @@ class RegressionCopula(TorchDistribution):
         prior_scale: :math:`\lambda`, which broadcasts to ``(..., p)``.
         noise_scale: :math:`\sigma`, which broadcasts to ``(..., rows)``. By default 1, the homoscedastic form.
     """
-
-    arg_constraints = {"loadings": constraints.independent(constraints.real, 2)}
-    support = constraints.independent(constraints.unit_interval, 1)
-    has_rsample = True
 
     def __init__(
         self,
@@ -41,31 +31,7 @@ class RegressionCopula(TorchDistribution):
             torch.atleast_1d(torch.as_tensor(each, dtype=features.dtype, device=features.device))
             for each in (prior_scale, noise_scale)
         )
-        self.loadings = features * prior.unsqueeze(-2) / noise.unsqueeze(-1)
-        super().__init__(self.loadings.shape[:-2], self.loadings.shape[-2:-1], validate_args=validate_args)
-
-    def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> RegressionCopula:
-        return RegressionCopula(self.loadings.expand(*batch_shape, -1, -1), 1.0, validate_args=self._validate_args)
-
-    def log_prob(self, value: Tensor) -> Tensor:
-        if self._validate_args:
-            self._validate_sample(value)
-        score, loadings = Probability(value).normal_score, self.loadings
-        variance = 1 + loadings.square().sum(-1)
-        unscaled = score * variance.sqrt()
-        identity = torch.eye(loadings.shape[-1], dtype=loadings.dtype, device=loadings.device)
-        root = torch.linalg.cholesky_ex(identity + loadings.mT @ loadings).L
-        factors = torch.cholesky_solve(loadings.mT @ unscaled.unsqueeze(-1), root)
-        quadratic = (unscaled - (loadings @ factors).squeeze(-1)).square().sum(-1) + factors.square().sum((-2, -1))
-        half_log_det = root.diagonal(dim1=-2, dim2=-1).log().sum(-1) - variance.log().sum(-1) / 2
-        return (score.square().sum(-1) - quadratic) / 2 - half_log_det
-
-    def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
-        shape, loadings = (*sample_shape, *self.batch_shape), self.loadings
-        factors = loadings.new_empty(*shape, loadings.shape[-1]).normal_()
-        noise = loadings.new_empty(*shape, loadings.shape[-2]).normal_()
-        unscaled = torch.einsum("...np,...p->...n", loadings, factors) + noise
-        return move_inside(Probability.from_normal_score(unscaled * (1 + loadings.square().sum(-1)).rsqrt()).value)
+        super().__init__(features * prior.unsqueeze(-2) / noise.unsqueeze(-1), validate_args=validate_args)
 
 
 def project(features: Tensor, coefficients: Tensor) -> Tensor:

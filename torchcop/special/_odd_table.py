@@ -1,0 +1,124 @@
+r"""Piecewise polynomials that stand in for a costly odd function with one positive shape parameter.
+
+The function is written :math:`f(x, \nu) = x\, g(\log(1 + 2|x|), \log \nu)`, and :math:`g` is interpolated. The shapes
+are cut into panels, each fitted on first use and the same ever after. So a shape that changes at every training step
+costs one small matrix product, and not a new fit.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.polynomial import chebyshev, polynomial
+from torch import Tensor
+
+from torchcop.special._host import known_to_hold
+
+_Function = Callable[[Tensor, Tensor], Tensor]
+
+_LEAST_SHAPE, _MOST_SHAPE = 0.25, 1e6
+_PANEL_WIDTH, _SHAPE_TERMS = 0.5, 12
+_REACH = 8.0  # Of log(1 + 2|x|).
+_MOST_POINT = 1489.0
+# Few long series need few exact values. They are cut into many short ones, which are quick to evaluate.
+_FITTED_PIECES, _FITTED_TERMS = 16, 20
+_PIECES, _POINT_TERMS = 512, 5
+_BLOCK = 2**12
+
+
+def tabulated(exact: _Function, shape: Tensor, x: Tensor) -> Tensor:
+    """``exact(shape, x)`` for float64 tensors that broadcast, differentiable in both to any order.
+
+    The table serves shapes from 0.25 to 1e6 and points up to 1489 in size, and ``exact`` serves the rest. Only the
+    host can tell the two apart, so off the CPU ``exact`` serves all.
+    """
+    if x.device.type != "cpu" or not x.numel() or not shape.numel():
+        return exact(shape, x)
+    size = x.abs()
+    covered = (shape >= _LEAST_SHAPE) & (shape <= _MOST_SHAPE)
+    if known_to_hold(covered) and known_to_hold(size.detach().max() < _MOST_POINT):
+        return _interpolate(exact, shape, x, size)
+    missed = ~(covered & (size < _MOST_POINT))
+    if known_to_hold(missed):
+        return exact(shape, x)
+    inside = torch.where(missed, 0.0, x)
+    result = _interpolate(exact, torch.where(covered, shape, 1.0), inside, inside.abs())
+    return result.masked_scatter(missed, exact(shape.expand_as(missed)[missed], x.expand_as(missed)[missed]))
+
+
+def _interpolate(exact: _Function, shape: Tensor, x: Tensor, size: Tensor) -> Tensor:
+    place = (2 * size + 1).log() * (_PIECES / _REACH)
+    piece, along = place.detach().long(), place.frac()
+    level = shape.log() / _PANEL_WIDTH
+    if shape.numel() == 1:
+        panel = math.floor(level.item())
+        powers = (2 * level.reshape(()) - (2 * panel + 1)) ** torch.arange(_SHAPE_TERMS, device="cpu")
+        table = (_fit_panel(exact, panel) @ powers).T.contiguous()
+        *lower, ratio = table.gather(1, piece.reshape(1, -1).expand(_POINT_TERMS, -1)).view(-1, *x.shape).unbind()
+        for coefficient in reversed(lower):
+            ratio = torch.addcmul(coefficient, ratio, along)
+        return (x * ratio).view((1,) * (shape.dim() - x.dim()) + x.shape)
+    panels = level.detach().floor()
+    first, last = (int(each) for each in panels.aminmax())
+    cell = piece + (panels.long() - first) * _PIECES
+    table = torch.cat([_fit_panel(exact, panel) for panel in range(first, last + 1)])
+    return x * _Patches.apply(table, *torch.broadcast_tensors(cell, along, 2 * (level - panels) - 1), 0, 0)
+
+
+class _Patches(torch.autograd.Function):
+    """A partial derivative of each element's own polynomial in two variables.
+
+    Autograd would keep sixty coefficients for each element. This looks them up again instead.
+    """
+
+    @staticmethod
+    def forward(table: Tensor, cell: Tensor, along: Tensor, across: Tensor, by_along: int, by_across: int) -> Tensor:
+        results = []
+        blocks = (each.reshape(-1).split(_BLOCK) for each in (cell, along, across))
+        for cells, alongs, acrosses in zip(*blocks, strict=True):
+            terms = table.index_select(0, cells) @ _powers(acrosses, _SHAPE_TERMS, by_across).unsqueeze(-1)
+            results.append((terms.squeeze(-1) * _powers(alongs, _POINT_TERMS, by_along)).sum(-1))
+        return torch.cat(results).view(cell.shape)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs[:4])
+        ctx.orders = inputs[4:]
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        (i, j), saved, needed = ctx.orders, ctx.saved_tensors, ctx.needs_input_grad
+        along = gradient * _Patches.apply(*saved, i + 1, j) if needed[2] else None
+        across = gradient * _Patches.apply(*saved, i, j + 1) if needed[3] else None
+        return None, None, along, across, None, None
+
+
+def _powers(x: Tensor, terms: int, order: int) -> Tensor:
+    """The derivatives of this order of ``1, x, x^2, ...``, of shape ``(len(x), terms)``."""
+    result = x.new_zeros(terms, len(x))
+    result[order : order + 1] = math.factorial(order)
+    rows = result.unbind()
+    for power in range(order + 1, terms):
+        torch.addcmul(rows[power], rows[power - 1], x, value=power / (power - order), out=rows[power])
+    return result.T.contiguous()
+
+
+@functools.cache
+def _fit_panel(exact: _Function, panel: int) -> Tensor:
+    """Coefficients ``(piece, power of the place in the piece, power of the place in the panel)``."""
+    across, fitted, along = (chebyshev.chebpts1(terms) for terms in (_SHAPE_TERMS, _FITTED_TERMS, _POINT_TERMS))
+    shape = np.exp((panel + (across + 1) / 2) * _PANEL_WIDTH)
+    x = np.expm1((np.arange(_FITTED_PIECES)[:, None] + (fitted + 1) / 2) * (_REACH / _FITTED_PIECES))[..., None] / 2
+    # A tensor made in inference mode could not join a graph later.
+    with torch.inference_mode(False), torch.device("cpu"):
+        ratio = exact(torch.from_numpy(shape), torch.from_numpy(x)).numpy() / x
+        series = np.linalg.solve(chebyshev.chebvander(fitted, _FITTED_TERMS - 1), ratio)
+        cuts, along = _PIECES // _FITTED_PIECES, (along + 1) / 2
+        places = (np.arange(cuts)[:, None] + along).ravel() * (2 / cuts) - 1
+        values = (chebyshev.chebvander(places, _FITTED_TERMS - 1) @ series).reshape(_PIECES, _POINT_TERMS, -1)
+        values = np.linalg.solve(polynomial.polyvander(along, _POINT_TERMS - 1), values).reshape(-1, _SHAPE_TERMS)
+        values = np.linalg.solve(polynomial.polyvander(across, _SHAPE_TERMS - 1), values.T).T
+        return torch.from_numpy(np.ascontiguousarray(values)).view(_PIECES, _POINT_TERMS, _SHAPE_TERMS)
