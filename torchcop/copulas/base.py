@@ -18,7 +18,7 @@ from torchcop.copulas._boxes import Interval, log_box
 from torchcop.copulas.chain import Link, PairChain, SecondLink
 from torchcop.copulas.point import Point
 from torchcop.special import Probability
-from torchcop.special._host import known_to_hold
+from torchcop.special._ranges import known_within
 from torchcop.special.probability import move_inside
 
 if TYPE_CHECKING:
@@ -284,15 +284,11 @@ class Copula(TorchDistribution):
             raise ValueError(f"{type(self).__name__} takes shape (..., {self.dim}), but got {tuple(value.shape)}.")
         copula = self._meet(value)
         u = value.to(copula._device(), copula._dtype())
-        if not u.numel():
+        if not u.numel() or known_within(u, 0, 1):
             return copula, u, None
-        least, most = u.detach().aminmax()
-        inside = (least >= 0) & (most <= 1)
-        if self._validate_args and u.device.type != "meta" and not inside:
+        if self._validate_args and u.device.type != "meta" and not ((u >= 0) & (u <= 1)).all():
             at = tuple((~((u >= 0) & (u <= 1))).nonzero()[0].tolist())
             raise ValueError(f"The value {u[at].item():g} at index {at} is outside the support of a copula, [0, 1].")
-        if known_to_hold(inside):
-            return copula, u, None
         outside = (u < 0) | (u > 1)
         return copula, u.masked_fill(outside, 0.5), outside
 

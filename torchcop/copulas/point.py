@@ -63,6 +63,12 @@ class Point:
     def normal_score(self) -> Tensor:
         return self._view("normal_score")
 
+    def columns(self, view: str) -> tuple[Tensor, ...]:
+        """One view, such as ``"log"``, of each column. Unlike the stacked view it copies and broadcasts nothing."""
+        if self._whole is not None:
+            return getattr(self._whole, view).unbind(-1)
+        return tuple(getattr(each, view) for each in self)
+
     @property
     def whole(self) -> Probability:
         """All the columns as one ``Probability`` of shape ``(..., dim)``."""

@@ -5,16 +5,19 @@ import math
 import torch
 from torch import Tensor
 
+from torchcop.special._ranges import known_within
+
 LOG_HALF = -math.log(2)
 
 
 def log1mexp(x: Tensor) -> Tensor:
     r"""Elementwise :math:`\log(1 - e^x)` for :math:`x \le 0`. At 0 it is :math:`-\infty`, with a zero gradient."""
-    near_zero = x > LOG_HALF
-    # Filling zeros with zero changes no value, but stops an infinite slope from meeting a zero gradient.
-    near = torch.expm1(x.masked_fill(x == 0, 0.0)).neg().log()
-    far = torch.log1p(-x.masked_fill(near_zero, -1.0).exp())
-    return torch.where(near_zero, near, far)
+    if x.requires_grad and not known_within(x, -math.inf, -torch.finfo(x.dtype).tiny):
+        # Filling zeros with zero changes no value, but stops an infinite slope from meeting a zero gradient.
+        x = x.masked_fill(x == 0, 0.0)
+    rest = -torch.expm1(x)
+    # The second term is what rounding took from a rest near 1. For a small rest it is lost in the first.
+    return rest.log() + ((1 - rest) - x.exp())
 
 
 def log_beta(a: Tensor, b: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchcop.special._host import known_to_hold
+from torchcop.special._ranges import known_within
 from torchcop.special.logspace import log1mexp
 from torchcop.special.normal import log_ndtr, lower_normal_score, ndtr
 
@@ -110,10 +111,15 @@ class Probability:
 
     def finite(self) -> Probability:
         """A copy in which an infinite logarithm or normal score counts as a ``value`` of exactly 0 or 1 does."""
+        if ("value", False) in self._given:
+            return self
+        # A logarithm given alone must also be under 0, or the other one is infinite.
+        largest = torch.finfo(self.dtype).max
+        highest = 0 if len(self._given) == 2 else -1 / largest
         if ("score", False) in self._given:
             zero, one = self.normal_score == -math.inf, self.normal_score == math.inf
             names = {("score", False): "normal_score"}
-        elif ("value", False) in self._given:
+        elif all(known_within(log, -largest, highest) for log in self._given.values()):
             return self
         else:
             zero, one = self.log == -math.inf, self.log_complement == -math.inf
@@ -209,6 +215,8 @@ class Probability:
 
 
 def move_inside(value: Tensor) -> Tensor:
-    """Replace exactly 0 and exactly 1 by the nearest floats between them."""
+    """Replace exactly 0 and exactly 1 by the nearest floats between them. With neither, this may be ``value``."""
     limits = torch.finfo(value.dtype)
+    if known_within(value, limits.tiny, 1 - limits.eps / 2):
+        return value
     return value.masked_fill(value == 0, limits.tiny * limits.eps).masked_fill_(value == 1, 1 - limits.eps / 2)
