@@ -130,11 +130,15 @@ def test_a_subclass_with_its_own_cdf_overrides_the_rule():
 @pytest.mark.parametrize(
     ("margin", "error", "message"),
     [
-        (dist.Poisson(3.0), NotImplementedError, "Poisson is discrete"),
         (
-            dist.MixtureSameFamily(dist.Categorical(torch.ones(2)), dist.Poisson(torch.ones(2))),
+            dist.TransformedDistribution(dist.Poisson(3.0), dist.AffineTransform(1.0, 2.0)),
             NotImplementedError,
-            "discrete",
+            "Poisson is discrete",
+        ),
+        (
+            pyro_dist.ZeroInflatedDistribution(pyro_dist.Gamma(2.0, 1.0), gate=torch.tensor(0.3)),
+            NotImplementedError,
+            "partly each",
         ),
         (dist.VonMises(0.0, 1.0), NotImplementedError, "VonMises has no cdf"),
         (pyro_dist.FoldedDistribution(pyro_dist.Normal(1.0, 1.0)), NotImplementedError, "AbsTransform"),

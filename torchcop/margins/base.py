@@ -14,10 +14,13 @@ from torchcop.special import Probability
 
 
 class Margin(TorchDistribution):
-    """A continuous univariate distribution whose cdf and quantile function are exact in both tails.
+    """A univariate distribution whose cdf and quantile function are exact in both tails.
 
     A subclass defines ``log_prob``, ``probability`` and ``quantile``, and ``support`` unless that is the real line. It
     gets ``cdf``, ``icdf`` and ``rsample``. Draws take the dtype and device of its first float tensor attribute.
+
+    A discrete one has a discrete ``support`` and sets ``has_rsample = False``. It gives an infinite logarithm for a
+    probability of 0 or 1, and defines ``probability_below`` unless its values are whole numbers.
     """
 
     arg_constraints: dict[str, constraints.Constraint] = {}
@@ -27,6 +30,10 @@ class Margin(TorchDistribution):
     def probability(self, value: Tensor) -> Probability:
         r""":math:`P(X \le x)`, in the broadcast shape of ``value`` and the batch."""
         raise NotImplementedError
+
+    def probability_below(self, value: Tensor) -> Probability:
+        """:math:`P(X < x)`."""
+        return self.probability(value.ceil() - 1 if self.support.is_discrete else value)
 
     def quantile(self, p: Probability) -> Tensor:
         """The inverse of ``probability``, in the broadcast shape of ``p`` and the batch."""
@@ -51,6 +58,15 @@ class Margin(TorchDistribution):
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """Draws of shape ``sample_shape + batch_shape``, differentiable in the parameters."""
+        if not self.has_rsample:
+            raise NotImplementedError(f"Draws of {type(self).__name__} have no gradient. Use sample().")
+        return self._draw(sample_shape)
+
+    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        with torch.no_grad():
+            return self.rsample(sample_shape) if self.has_rsample else self._draw(sample_shape)
+
+    def _draw(self, sample_shape: Sequence[int]) -> Tensor:
         like = self._prototype()
         # Uniform floats are too coarse near 0 and 1 to reach the tails.
         score = torch.randn((*sample_shape, *self.batch_shape), dtype=like.dtype, device=like.device)

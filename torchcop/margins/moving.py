@@ -33,6 +33,19 @@ def margin_to(margin: _Margin, device: torch.device | str | None = None, dtype: 
     return _map_tensors(margin, move, {})
 
 
+def margin_kinds(margin: Distribution) -> set[tuple[torch.dtype, torch.device]]:
+    """The dtypes and devices of the floating-point tensors that :func:`margin_to` would find."""
+    kinds = set()
+
+    def note(tensor: Tensor) -> Tensor:
+        if tensor.is_floating_point():
+            kinds.add((tensor.dtype, tensor.device))
+        return tensor
+
+    _map_tensors(margin, note, {})
+    return kinds
+
+
 def _map_tensors(item: Any, move: Callable[[Tensor], Tensor], seen: dict[int, Any]) -> Any:
     if id(item) not in seen:
         # The first entry ends a cycle of references, and the second keeps shared tensors shared.

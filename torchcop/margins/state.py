@@ -10,9 +10,12 @@ from pyro.distributions.torch_distribution import ExpandedDistribution
 from torch import Tensor
 from torch.distributions import transforms
 
+from torchcop.margins._counts import given_form
 from torchcop.margins._families import FAMILIES
 from torchcop.margins.asymmetric_laplace import AsymmetricLaplace
+from torchcop.margins.empirical import Empirical
 from torchcop.margins.kernel_density import KernelDensity
+from torchcop.margins.split_t import SplitT
 
 
 class _Known(NamedTuple):
@@ -91,10 +94,29 @@ def _attributes(*names: str) -> Callable[[Any], dict[str, Any]]:
     return lambda item: {name: getattr(item, name) for name in names}
 
 
-def _categorical_arguments(categorical: dist.Categorical) -> dict[str, Any]:
-    # Converting to the other form would clip small weights.
-    name = "probs" if categorical._param is vars(categorical).get("probs") else "logits"
-    return {name: categorical._param}
+def _with_chance(*names: str) -> Callable[[Any], dict[str, Any]]:
+    # Converting between probabilities and logits would clip small ones.
+    return lambda item: _attributes(*names, given_form(item))(item)
+
+
+def _zero_inflated(
+    *names: str, inner: Callable[[Any], dict[str, Any]] | None = None
+) -> Callable[[Any], dict[str, Any]]:
+    def arguments(item: Any) -> dict[str, Any]:
+        own = _attributes(*names, given_form(item, "gate", "gate_logits"))(item)
+        return own | (inner(item.base_dist) if inner else {})
+
+    return arguments
+
+
+def _split_t_arguments(margin: SplitT) -> dict[str, Any]:
+    # Python numbers stay numbers, unless they alone would not bring the dtype back.
+    given = margin._given if margin.loc.dtype == torch.get_default_dtype() else margin._parameters(margin.loc)
+    return dict(zip(margin.arg_constraints, given, strict=True), batch_shape=margin.batch_shape)
+
+
+def _expanded(cls: type) -> Callable[..., Any]:
+    return lambda batch_shape, **arguments: cls(**arguments).expand(batch_shape)
 
 
 def _asymmetric_laplace_arguments(margin: AsymmetricLaplace) -> dict[str, Any]:
@@ -114,7 +136,18 @@ def _known_classes() -> dict[str, _Known]:
         "SkewLogistic": _attributes("loc", "scale", "asymmetry"),
         "SoftLaplace": _attributes("loc", "scale"),
         "AffineBeta": _attributes("concentration1", "concentration0", "loc", "scale"),
-        "Categorical": _categorical_arguments,
+        "Bernoulli": _with_chance(),
+        "BetaBinomial": _attributes("concentration1", "concentration0", "total_count"),
+        "Binomial": _with_chance("total_count"),
+        "Categorical": _with_chance(),
+        "GammaPoisson": _attributes("concentration", "rate"),
+        "Geometric": _with_chance(),
+        "NegativeBinomial": _with_chance("total_count"),
+        "OrderedLogistic": _attributes("predictor", "cutpoints"),
+        "Poisson": _attributes("rate"),
+        "ZeroInflatedDistribution": _zero_inflated("base_dist"),
+        "ZeroInflatedNegativeBinomial": _zero_inflated(inner=_with_chance("total_count")),
+        "ZeroInflatedPoisson": _zero_inflated("rate"),
         "MixtureSameFamily": _attributes("mixture_distribution", "component_distribution"),
         "TransformedDistribution": lambda item: {"base_distribution": item.base_dist, "transforms": item.transforms},
     }
@@ -136,6 +169,12 @@ def _known_classes() -> dict[str, _Known]:
         "pyro.SoftplusTransform": _Known(pyro_dist.transforms.SoftplusTransform, _attributes()),
         "pyro.ExpandedDistribution": _Known(ExpandedDistribution, _attributes("base_dist", "batch_shape")),
         "torchcop.AsymmetricLaplace": _Known(AsymmetricLaplace, _asymmetric_laplace_arguments),
+        "torchcop.Empirical": _Known(
+            Empirical,
+            lambda item: {"sample": item.values.movedim(-1, 0), "batch_shape": item.batch_shape},
+            _expanded(Empirical),
+        ),
+        "torchcop.SplitT": _Known(SplitT, _split_t_arguments, _expanded(SplitT)),
         "torchcop.KernelDensity": _Known(
             KernelDensity, _attributes("knots", "scores", "slopes", "batch_shape"), _build_kernel_density
         ),
