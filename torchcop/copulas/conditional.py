@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 import warnings
 from collections.abc import Mapping, Sequence
@@ -17,10 +16,11 @@ from torchcop.copulas._boxes import Interval, log_box, unit_rule
 from torchcop.copulas.base import Copula
 from torchcop.copulas.point import Point
 from torchcop.special import Probability
+from torchcop.special.mixing import log_mix
 from torchcop.special.probability import move_inside
 
-_PARTICLES = 256
 _NODES = 4096
+_AT_ONCE = 2**17  # Proposals or nodes times batch size in one call, which bounds the memory.
 
 
 class ApproximationWarning(UserWarning):
@@ -32,15 +32,21 @@ class ConditionalCopula(TorchDistribution):
 
     Attributes:
         columns: Which of the copula's columns these are.
-        exact: Whether the family can put the given columns first. If not, as for most sets of a vine's columns, making
-            this warns; the density's normaliser is a quasi-Monte Carlo estimate; and each draw is picked by its
-            importance weight from 256 proposals, and has no gradient.
+        exact: Whether the family can put the given columns first. If not, as for many sets of a vine's columns, making
+            this warns, and the free columns that must come before a given one are hidden. The density's normaliser is
+            then an integral over those: a trapezoid rule for one, and quasi-Monte Carlo for more. Each draw is picked
+            by its importance weight from proposals for them, and has no gradient.
+        particles: The number of proposals behind each such draw, 256 unless you set it. The draws' bias is of the order
+            of one over :attr:`effective_particles`, so raise it when the given values are at odds with each other.
     """
 
     arg_constraints: dict[str, Any] = {}
     support: Any = constraints.independent(constraints.unit_interval, 1)
+    particles = 256
 
     def __init__(self, copula: Copula, values: Mapping[int, Tensor | float | Probability]) -> None:
+        if len({copula._column(column) for column in values}) < len(values):
+            raise ValueError(f"The columns {list(values)} name one column twice.")
         values = {copula._column(column): value for column, value in values.items()}
         self.columns = tuple(column for column in range(copula.dim) if column not in values)
         if not self.columns:
@@ -51,11 +57,14 @@ class ConditionalCopula(TorchDistribution):
             column: each if isinstance(each, Tensor | Probability) else torch.tensor(each, dtype=torch.float64)
             for column, each in values.items()
         }
-        for column, each in self._values.items():
-            if copula._validate_args and isinstance(each, Tensor) and not constraints.unit_interval.check(each).all():
+        for column, each in self._values.items() if copula._validate_args else ():
+            if isinstance(each, Tensor) and not each.is_meta and not constraints.unit_interval.check(each).all():
                 raise ValueError(f"The value given for column {column} is outside the support of a copula, [0, 1].")
         self._order = copula._order(tuple(values))
-        self.exact = self.has_rsample = set(self._order[: len(values)]) == set(values)
+        # The walk is weighted as far as the last given column. What follows it is drawn exactly.
+        self._lead = self._order[: max((self._order.index(column) + 1 for column in values), default=0)]
+        self._hidden = tuple(column for column in self._lead if column not in values)
+        self.exact = self.has_rsample = not self._hidden
         if not self.exact:
             message = (
                 f"{type(copula).__name__} has no exact conditional distribution given the columns {sorted(values)}."
@@ -77,7 +86,8 @@ class ConditionalCopula(TorchDistribution):
     def cdf(self, value: Tensor) -> Tensor:
         u, outside = self._admit(value)
         u = torch.where(outside, (value > 1).to(u), u)
-        return self._log_cdf(Point(Probability(u))).exp().masked_fill((u == 0).any(-1), 0.0)
+        result = self._log_cdf(Point(Probability(u))).exp()
+        return result.masked_fill((u == 0).any(-1), 0.0).masked_fill((u == 1).all(-1), 1.0)
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         if not self.exact:
@@ -100,6 +110,15 @@ class ConditionalCopula(TorchDistribution):
         weight, value = weight.unsqueeze(-1), point.value
         return (weight * (value - (weight * value).sum(0)).square()).sum(0)
 
+    @property
+    def effective_particles(self) -> Tensor:
+        """How many of each draw's proposals count, in the batch shape (Kong 1992). Infinite if draws are exact."""
+        copula, known = self._cast()
+        if self.exact:
+            return copula._new(math.inf).expand(self.batch_shape)
+        first, second = (self._log_weight_moment(copula, known, power) for power in (1, 2))
+        return (self.particles * (2 * first - second).exp()).expand(self.batch_shape)
+
     def _log_prob(self, u: Point) -> Tensor:
         copula, known = self._cast(u)
         cells = known | dict(zip(self.columns, u, strict=True))
@@ -110,64 +129,73 @@ class ConditionalCopula(TorchDistribution):
     def _log_cdf(self, u: Point) -> Tensor:
         copula, known = self._cast(u)
         cells = known | {column: Interval(None, each) for column, each in zip(self.columns, u, strict=True)}
-        return log_box(copula, cells) - self._log_normaliser(copula, known)
+        # Two different rules make the ratio, so it can come out a little over 1.
+        log_cdf = (log_box(copula, cells) - self._log_normaliser(copula, known)).clamp(max=0)
+        return log_cdf.expand(torch.broadcast_shapes(u.batch_shape, self.batch_shape))
 
     def _draw(self, shape: torch.Size) -> Point:
         """Draws with the batch shape ``shape``, which ends with this distribution's own."""
         copula, known = self._cast()
+        noise = dict(zip(self.columns, _uniform(copula, (len(self.columns), *shape)), strict=True))
+        if not self.exact:
+            noise.update(zip(self._hidden, self._pick(copula, known, shape), strict=True))
+        levels = {column: Probability(each) for column, each in noise.items()}
+        cells, _ = _walk(copula, self._order, len(self._order), known, levels, weigh=False)
+        return Point.of(*(cells[column] for column in self.columns))
 
-        def propose(shape: Sequence[int]) -> tuple[Point, Tensor]:
-            noise = torch.rand((*shape, len(self.columns)), dtype=copula._dtype(), device=copula._device())
-            return self._propose(copula, known, Point(Probability(noise)))
-
-        if self.exact:
-            return propose(shape)[0]
+    def _pick(self, copula: Copula, known: dict[int, Probability], shape: torch.Size) -> Tensor:
+        """The uniform noise behind the hidden columns, of shape ``(hidden, *shape)``, picked by importance weight."""
         # The proposal with the largest Gumbel-perturbed log weight is a pick by weight, and can be found in rounds.
-        at_once, best = min(max(2**18 // max(shape.numel(), 1), 1), _PARTICLES), []  # type: int, list[Tensor]
-        for _ in range(math.ceil(_PARTICLES / at_once)):
-            point, log_weight = propose((at_once, *shape))
-            key = log_weight - log_weight.new_empty(at_once, *shape).exponential_().log()
-            score = point.normal_score
+        at_once, best = max(_AT_ONCE // max(shape.numel(), 1), 1), []  # type: int, list[Tensor]
+        for done in range(0, self.particles, at_once):
+            noise = _uniform(copula, (len(self._hidden), min(at_once, self.particles - done), *shape))
+            log_weight = self._log_weight(copula, known, [Probability(each) for each in noise])
+            key = log_weight - torch.empty_like(noise[0]).exponential_().log()
             if best:
-                key, score = torch.cat([key, best[0]]), torch.cat([score, best[1]])
+                key, noise = torch.cat([key, best[0]]), torch.cat([noise, best[1]], 1)
             top = key.argmax(0, keepdim=True)
-            best = [key.gather(0, top), score.take_along_dim(top.unsqueeze(-1), 0)]
-        return Point(Probability.from_normal_score(best[1].squeeze(0)))
+            best = [key.gather(0, top), noise.take_along_dim(top.unsqueeze(0), 1)]
+        return best[1].squeeze(1)
 
     def _rule(self) -> tuple[Point, Tensor]:
         """Points, and weights that sum to 1 along the first axis, for expectations."""
-        point, log_weight = self._weighted_points(*self._cast())
-        return point, log_weight.expand(-1, *self.batch_shape).softmax(0)
+        copula, known = self._cast()
+        columns, log_weight = self._nodes(copula, len(self.columns))
+        # The first coordinates of a Sobol sequence are the most even, so they go to the columns drawn first.
+        levels = dict(zip((column for column in self._order if column not in known), columns, strict=True))
+        cells, log_density = _walk(copula, self._order, len(self._order), known, levels, weigh=not self.exact)
+        weight = (log_weight + log_density).expand(-1, *self.batch_shape).softmax(0)
+        return Point.of(*(cells[column] for column in self.columns)), weight
 
-    def _weighted_points(self, copula: Copula, known: dict[int, Probability]) -> tuple[Point, Tensor]:
-        points, log_weight = unit_rule(len(self.columns), _NODES, copula._dtype(), copula._device())
+    def _nodes(self, copula: Copula, dim: int) -> tuple[list[Probability], Tensor]:
+        """The columns and log weights of a rule on the unit cube, along an axis before the batch."""
+        if dim == 1 and not self.exact:
+            # The weights may have a narrow peak anywhere, far in a tail included, so the nodes are even in the score.
+            score = torch.linspace(-16, 16, 2049, dtype=copula._dtype(), device=copula._device())
+            points, log_weight = Probability.from_normal_score(score[:, None]), (-score.square() / 2).log_softmax(0)
+        else:
+            points, log_weight = unit_rule(dim, _NODES, copula._dtype(), copula._device())
         spread = (slice(None), *[None] * len(self.batch_shape))
-        point, log_density = self._propose(copula, known, Point(points[spread]))
-        return point, log_weight[spread] + log_density
+        return [points[(*spread, column)] for column in range(dim)], log_weight[spread]
 
-    def _propose(self, copula: Copula, known: dict[int, Probability], noise: Point) -> tuple[Point, Tensor]:
-        """Walk the chain, drawing the free columns. Gives those, and the log density of the known ones on the way."""
-        drawn: dict[int, Probability] = {}
-        link, log_density = copula._chain(self._order), copula._new(0)
-        for column in self._order:
-            if column in known:
-                log_density = log_density + link.log_prob(known[column])
-            else:
-                drawn[column] = link.quantile(noise[len(drawn)])
-            if column != self._order[-1]:
-                link = link.given(known[column] if column in known else drawn[column])
-        return Point.of(*(drawn[column] for column in self.columns)), log_density
+    def _log_weight(self, copula: Copula, known: dict[int, Probability], noise: Sequence[Probability]) -> Tensor:
+        """The log density of the given columns, given the hidden columns that ``noise`` makes."""
+        levels = dict(zip(self._hidden, noise, strict=True))
+        return _walk(copula, self._order, len(self._lead), known, levels, weigh=True)[1]
+
+    def _log_weight_moment(self, copula: Copula, known: dict[int, Probability], power: int) -> Tensor:
+        columns, log_weight = self._nodes(copula, len(self._hidden))
+        size, sums = max(_AT_ONCE // max(self.batch_shape.numel(), 1), 1), []
+        for block in (slice(start, start + size) for start in range(0, len(log_weight), size)):
+            log_density = self._log_weight(copula, known, [column[block] for column in columns])
+            sums.append(log_mix(copula._new(1), log_weight[block] + power * log_density))
+        return log_mix(copula._new(1), torch.stack(sums))
 
     def _log_normaliser(self, copula: Copula, known: dict[int, Probability]) -> Tensor:
+        """The log density of the given columns."""
         if len(known) <= 1:
             return copula._new(0)
-        if not self.exact:
-            return self._weighted_points(copula, known)[1].logsumexp(0)
-        link, terms = copula._chain(self._order), []
-        for column in self._order[: len(known)]:
-            terms.append(link.log_prob(known[column]))
-            link = link.given(known[column])
-        return functools.reduce(torch.add, terms)
+        return self._log_weight(copula, known, []) if self.exact else self._log_weight_moment(copula, known, 1)
 
     def _cast(self, like: Point | None = None) -> tuple[Copula, dict[int, Probability]]:
         copula = (
@@ -179,10 +207,39 @@ class ConditionalCopula(TorchDistribution):
         }
 
     def _admit(self, value: Tensor) -> tuple[Tensor, Tensor]:
-        if self._validate_args:
+        if self._validate_args and not value.is_meta:
             self._validate_sample(value)
         elif value.shape[-1:] != self.event_shape:
             raise ValueError(f"Expected shape (..., {len(self.columns)}), but got {tuple(value.shape)}.")
-        u = value.to(self.copula._meet(value)._dtype())
+        copula = self.copula._meet(value)
+        u = value.to(copula._device(), copula._dtype())
         outside = (u < 0) | (u > 1)
         return u.masked_fill(outside, 0.5), outside
+
+
+def _uniform(copula: Copula, shape: Sequence[int]) -> Tensor:
+    return torch.rand(shape, dtype=copula._dtype(), device=copula._device())
+
+
+def _walk(
+    copula: Copula,
+    order: tuple[int, ...],
+    steps: int,
+    known: dict[int, Probability],
+    levels: Mapping[int, Probability],
+    weigh: bool,
+) -> tuple[dict[int, Probability], Tensor]:
+    """Take the first ``steps`` columns of a chain, putting each free one at its conditional quantile at ``levels``.
+
+    Returns:
+        The columns, and if ``weigh`` the log density of the known ones on the way.
+    """
+    cells, link, log_density = dict(known), copula._chain(order), copula._new(0)
+    for step, column in enumerate(order[:steps]):
+        if column not in known:
+            cells[column] = link.quantile(levels[column])
+        elif weigh:
+            log_density = log_density + link.log_prob(known[column])
+        if step + 1 < steps:
+            link = link.given(cells[column])
+    return cells, log_density
