@@ -30,6 +30,13 @@ def test_fit_then_predict_equals_the_library(train, held_out, capsys):
     )
 
 
+def test_unnamed_row_numbers_are_not_a_covariate(train, capsys):
+    pd.concat(train, axis=1).to_csv("data.csv")
+    assert main(["fit", "data.csv", "--target", "price", "--basis", "linear", "--method", "mle", "--out", "fit"]) == 0
+    assert "row labels" in capsys.readouterr().err
+    assert main(["predict", "fit", "new.csv"]) == 0
+
+
 def test_a_config_with_flags_on_top(capsys):
     Path("run.yaml").write_text("target: PRICE\ncovariates: [curve, line]\nbasis: linear\nmethod: mcmc\n")
     assert main(["fit", "data.csv", "--config", "run.yaml", "--method", "mle", "--out", "fit"]) == 0

@@ -6,7 +6,7 @@ import sys
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import pandas as pd
 import torch
@@ -27,7 +27,7 @@ _MODEL_OPTIONS: dict[str, tuple[Any, str]] = {
     "heteroscedastic": (bool, "Whether the noise depends on the features."),
     "members": (int, "The size of the ensemble."),
     "standardize": (bool, "Whether to centre and scale the covariates."),
-    "hidden": (list[int], "The widths of the network's hidden layers, such as [64,64]."),
+    "hidden": (list[int], "The widths of the network's hidden layers, such as 64 64."),
     "holdout": (float, "The share of rows that each network keeps for early stopping and recalibration."),
 }
 _FIT_OPTIONS: dict[str, tuple[Any, str]] = {
@@ -101,7 +101,7 @@ def _parser() -> ArgumentParser:
 def _add_options(parser: ArgumentParser, title: str, options: dict[str, tuple[Any, str]]) -> None:
     group = parser.add_argument_group(title)
     for name, (kind, text) in options.items():
-        form = {"type": str, "nargs": "+"} if kind == list[str] else {"type": kind}
+        form = {"type": get_args(kind)[0], "nargs": "+"} if get_args(kind) else {"type": kind}
         group.add_argument(f"--{name}", help=text, **form)
 
 
@@ -126,6 +126,12 @@ def _fit(arguments: Namespace) -> None:
     if arguments.target in named[1:]:
         raise DataError(f"Column {arguments.target!r} is the target. Take it out of --covariates.")
     covariates = table[arguments.covariates] if arguments.covariates else table.drop(columns=arguments.target)
+    # pandas and R write the row numbers as a first column with no name.
+    if not arguments.covariates and table.columns[0] == "column 1" and table["column 1"].is_unique:
+        warnings.warn("The first column has no name, so it is taken for row labels and left out.", stacklevel=1)
+        covariates = covariates.drop(columns="column 1", errors="ignore")
+    if not pd.api.types.is_numeric_dtype(table[arguments.target]):
+        raise DataError(f"Column {arguments.target!r} does not hold numbers. Choose a numeric target.")
     posterior = fit(model, table[arguments.target], covariates, **_given(arguments, _FIT_OPTIONS))
     posterior.save(arguments.out, overwrite=arguments.overwrite)
     print(posterior)

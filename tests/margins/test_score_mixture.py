@@ -58,5 +58,7 @@ def test_blocks_give_the_same_results(monkeypatch):
 def test_expand_index_and_validation():
     assert mixture().expand((5, 2)).sample((3,)).shape == (3, 5, 2)
     torch.testing.assert_close(mixture()[1].mean, mixture().mean[1])
+    with pytest.warns(UserWarning, match="flatten"):
+        mixture().log_prob(torch.ones(2, 1))
     with pytest.raises(ValueError, match="support"):
         mixture().log_prob(torch.tensor(-1.0))

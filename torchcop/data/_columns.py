@@ -1,6 +1,7 @@
 """What is learnt from one training column, and how it writes that column's features."""
 
 import math
+import warnings
 from collections.abc import Hashable
 from dataclasses import dataclass, fields
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 from torchcop.data._labels import find_labels, label_from_json, label_to_json
 from torchcop.data._table import Cells
 from torchcop.data._values import Kind, as_codes, as_numbers, kind_of
-from torchcop.data.errors import DataError
+from torchcop.data.errors import DataError, DataWarning
 
 MAX_LEVELS = 1000
 # In fewer rows than this, honest categories are often all distinct.
@@ -46,6 +47,11 @@ class NumericColumn:
         excess = numbers / unit
         excess -= low / unit
         many_valued = bool(((numbers != low) & (numbers != high)).any())
+        if many_valued and (usual := _without_outliers(excess)) is not None:
+            farthest = max(low, high, key=lambda value: abs(value / unit - low / unit - usual.mean()))
+            message = f"Column {cells.name!r} has values far from the rest, such as {farthest:g}."
+            warnings.warn(f"{message} Check them, or take its logarithm.", DataWarning, stacklevel=2)
+            excess = usual
         mean = low / unit + float(excess.mean())
         return cls(cells.name, kind, unit, mean, float(excess.std()), float(gaps.mean()), many_valued)
 
@@ -82,6 +88,16 @@ class NumericColumn:
         elif gaps.any():
             return [cells.describe(gaps, "a missing value")]
         return []
+
+
+def _without_outliers(numbers: np.ndarray) -> np.ndarray | None:
+    """The middle 98%, if the rest inflate the sd tenfold and would so scale the column down to nothing."""
+    if len(numbers) < 20:
+        return None
+    low, high = np.quantile(numbers[:: max(len(numbers) // 10_000, 1)], [0.01, 0.99], method="nearest")
+    low, high = max(low, np.partition(numbers, 1)[1]), min(high, np.partition(numbers, -2)[-2])
+    usual = numbers[(numbers >= low) & (numbers <= high)]
+    return usual if 0 < 10 * usual.std() < numbers.std() else None
 
 
 @dataclass(frozen=True)

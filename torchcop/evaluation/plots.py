@@ -23,14 +23,18 @@ _MOST_PARAMETERS = 40
 def plot_densities(prediction: Distribution, y: Any, axes: "Axes | None" = None) -> "Axes":
     """Each row's predictive density, with a dotted line at its outcome. Pass a prediction of a few rows."""
     axes, values = axes or _figure(5, 4).subplots(), outcomes(prediction, y)
-    low, high = quantile(prediction, values.new_tensor([[0.002], [0.998]]))
-    grid = low + (high - low) * torch.linspace(0, 1, 400, dtype=values.dtype, device=values.device)[:, None]
+    grid = quantile(prediction, torch.special.ndtr(values.new_tensor(np.linspace(-2.878, 2.878, 400)))[:, None])
+    low, high = grid[0], grid[-1]
     density = prediction.log_prob(grid).exp().cpu()
     for row, value in enumerate(values.tolist()):
         (line,) = axes.plot(grid[:, row].cpu(), density[:, row])
         axes.fill_between(grid[:, row].cpu(), density[:, row], color=line.get_color(), alpha=0.15, linewidth=0)
         axes.axvline(value, color=line.get_color(), linestyle=":", linewidth=1.2)
     axes.set(title="Predictive densities and outcomes (dotted)", ylabel="density", ylim=(0, None))
+    # Under a very skewed margin, the widest row would otherwise squeeze all the others into one spike.
+    first, third = quantile(prediction, values.new_tensor([[0.25], [0.75]]))
+    if float(high.max() - low.min()) > 300 * float((third - first).median()):
+        axes.set_xscale("asinh", linear_width=float((third - first).min()))
     return axes
 
 

@@ -100,7 +100,7 @@ def check_chains(samples: Samples, divergences: int, members: int = 1) -> dict[s
     least = bulk_ess(values).nan_to_num(0.0).amin(-1).squeeze(0)
     problems = []
     if worst.max() > _LARGEST_R_HAT:
-        problems.append(f"R-hat reaches {worst.max():.2f}, above {_LARGEST_R_HAT}")
+        problems.append(f"R-hat reaches {worst.max():.3f}, above {_LARGEST_R_HAT}")
     if least.min() < _LEAST_ESS:
         problems.append(f"the least effective sample size is {least.min():.0f}, under {_LEAST_ESS}")
     if divergences > _LARGEST_DIVERGENT_SHARE * chains * length * members:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -72,6 +73,11 @@ class ScoreMixture(Margin):
 
     def log_prob(self, value: Any) -> Tensor:
         value = self._as_tensor(value)
+        if value.shape == (*self.batch_shape, 1) and len(self.batch_shape) == 1 and len(value) > 1:
+            message = (
+                f"Values of shape {tuple(value.shape)} are each scored under all {len(value)} rows' distributions."
+            )
+            warnings.warn(f"{message} To pair them with the rows, flatten them.", stacklevel=2)
         if self._validate_args:
             self._validate_sample(value)
         score = probability(self.margin, value).normal_score

@@ -75,6 +75,8 @@ def fit(
     device = next((each.device for each in (y, x) if isinstance(each, torch.Tensor)), torch.device("cpu"))
     if accelerator is None:
         accelerator, devices = device.type, devices or (None if device.index is None else [device.index])
+    if accelerator in ("cuda", "gpu") and not torch.cuda.is_available():
+        raise ValueError(f"accelerator={accelerator!r} needs a CUDA device, and torch finds none. Use 'cpu'.")
     model, guide = copy_together(model, guide)
 
     with seeded(seed, cuda=accelerator != "cpu"), torch.enable_grad():

@@ -66,6 +66,20 @@ def test_posterior_and_predictive_agree_with_quadrature_of_the_dense_copula():
         assert float(density) == pytest.approx(with_new.sum() / weights.sum(), rel=0.03)
 
 
+def test_predictive_with_more_features_than_rows_is_near_the_dense_conditional():
+    from torchcop.models.regression._predictive import components
+
+    features, scale = torch.randn(60, 40).double(), torch.tensor(3.0).double()
+    correlation = dense_correlation(features.numpy(), 3.0)
+    z = torch.tensor(stats.multivariate_normal(cov=correlation).rvs(random_state=0))
+    conditional = Collapsed(features[:10], z[:10], None, False, False).conditional({"global_scale": scale})
+    draws = {"beta": conditional.beta(torch.randn(200, 40).double()), "global_scale": scale.expand(200)}
+    ours = tc.margins.ScoreMixture(STANDARD, *components(features[10:], draws, "draws")).log_prob(z[10:])
+    slopes = np.linalg.solve(correlation[:10, :10], correlation[:10, 10:])
+    exact = stats.norm.logpdf(z[10:], z[:10].numpy() @ slopes, np.sqrt(1 - (slopes * correlation[:10, 10:]).sum(0)))
+    assert np.abs(ours.numpy() - exact).mean() < 0.08
+
+
 def test_maximum_likelihood_agrees_with_a_dense_grid():
     y, x = small_problem()
     taus = np.exp(np.linspace(-2, 1, 601))

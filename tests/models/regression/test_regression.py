@@ -63,7 +63,7 @@ def test_plug_in_follows_the_papers_formula():
 def test_finite_far_outside_the_training_range(request, which):
     x = pd.DataFrame({"curve": [1e9, -1e4, 0], "line": [-1e12, 50, 1e6], "town": "Oslo"})
     prediction = request.getfixturevalue(which).predict(x)
-    far = torch.tensor([[-1e9], [1.0], [1e12]], dtype=torch.float64)
+    far = torch.tensor([[-1e9], [0.0], [1.0], [1e12]], dtype=torch.float64)
     for result in (prediction.log_prob(far), prediction.cdf(far), prediction.icdf(1e-9), prediction.variance):
         assert result.isfinite().all()
 
@@ -108,6 +108,44 @@ def test_missingness_can_carry_the_signal():
 def test_bad_data(train, spoil, message):
     with pytest.raises(tc.DataError, match=message):
         tc.fit(Regression(), *spoil(*train))
+
+
+@pytest.mark.parametrize(
+    ("spoil", "margin", "message"),
+    [
+        (lambda y: y.clip(lower=y.median()), "kde", "in 50% of its rows"),
+        (lambda y: y.where(y.index != 3, 99_999), "kde", "99999, far from the rest"),
+        (lambda y: y, torch.distributions.Normal(1000.0, 1.0), "far from its margin"),
+    ],
+)
+def test_an_awkward_response_warns(train, spoil, margin, message):
+    with pytest.warns(tc.DataWarning, match=message):
+        Regression(margin=margin).prepare(spoil(train[0]), train[1])
+
+
+def test_one_wild_covariate_does_not_wipe_out_its_column():
+    y, x = arrays(600)
+    clean = tc.fit(Regression(members=4), y[:400], x[:400], steps=60, **QUICK)
+    x[0, 1] = 99_999
+    with pytest.warns(tc.DataWarning, match="99999"):
+        spoilt = tc.fit(Regression(members=4), y[:400], x[:400], steps=60, **QUICK)
+    assert spoilt.log_score(y[400:], x[400:]).mean() > clean.log_score(y[400:], x[400:]).mean() - 0.1
+
+
+def test_members_differ_even_if_a_layer_cannot_reset_itself():
+    class Bare(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.weight = nn.Parameter(torch.randn(3, 4))
+
+        def forward(self, x):
+            return x @ self.weight
+
+    model = Regression(Bare(), members=2)
+    model.prepare(*arrays())
+    assert not torch.equal(model.basis[0].weight, model.basis[1].weight)
+    with pytest.raises(ValueError, match="LazyLinear"):
+        Regression(nn.Linear(2, 4)).prepare(*arrays())
 
 
 def test_a_torch_margin_is_used_as_it_is_and_guards_its_support(train):

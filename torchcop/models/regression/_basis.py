@@ -14,10 +14,14 @@ class Copies(nn.ModuleList):
     def __init__(self, network: nn.Module, members: int) -> None:
         super().__init__(copy.deepcopy(network) for _ in range(members))
         for layer in self.modules():
-            trainable = any(each.requires_grad for each in layer.parameters(recurse=False))
+            trainable = [each for each in layer.parameters(recurse=False) if each.requires_grad]
             reset = getattr(layer, "reset_parameters", getattr(layer, "_reset_parameters", None))
             if trainable and reset is not None:
                 reset()
+                continue
+            # With no rule to draw from, a shuffle gives different weights of the same distribution.
+            for weight in trainable:
+                weight.data = weight.data.flatten()[torch.randperm(weight.numel())].view_as(weight)
 
     def forward(self, x: Tensor) -> Tensor:
         return torch.stack([apply_network(network, x) for network in self])

@@ -50,5 +50,8 @@ def _summarise(features: Tensor, draws: Samples, summary: str) -> tuple[Tensor, 
     loc, log_scale = conditional_normal(features, draws["beta"], prior_scale(draws), draws.get("alpha"))
     if summary == "moments":
         return loc.mean(0), (loc.var(0, correction=0) + (2 * log_scale).exp().mean(0)).sqrt()
-    # Thousands of standard deviations from the data, exp(b'alpha) can underflow. A density needs some width.
-    return loc, log_scale.exp() + torch.finfo(loc.dtype).eps ** 2
+    # Where doubt about beta outweighs the noise, as with more features than rows or far from the data, the draws would
+    # be separate spikes. Moving variance from between them to within them keeps the mixture's mean and variance.
+    noise, between = (2 * log_scale).exp(), loc.var(0, correction=0) + torch.finfo(loc.dtype).eps ** 2
+    moved = (0.5 - noise.mean(0) / between).clamp(min=0)
+    return loc.mean(0) + (1 - moved).sqrt() * (loc - loc.mean(0)), (noise + moved * between).sqrt()

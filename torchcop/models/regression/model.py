@@ -20,7 +20,7 @@ from torchcop.inference.diagnostics import Samples, verdict
 from torchcop.inference.factor_covariance import FactorCovariance
 from torchcop.inference.muon import BatchedMuon
 from torchcop.margins import ScoreMixture, margin_from_state, margin_state, margin_to
-from torchcop.models._margins import check_margin, fit_margin, margin_name, normal_scores
+from torchcop.models._margins import check_margin, fit_margin, margin_name, normal_scores, warn_of_awkward_response
 from torchcop.models.base import Batch, Data, Model, TrainingPlan
 from torchcop.models.regression import _sampler, _start
 from torchcop.models.regression._basis import Copies, apply_network, frozen_features
@@ -102,6 +102,7 @@ class Regression(Model):
             raise DataError(f"Regression needs at least {_LEAST_ROWS} rows, but y has {self.rows}. Pass more rows.")
         self._build(response)
         self.margin = fit_margin(self.margin_choice, response)
+        warn_of_awkward_response(self.margin, response, self.response.name)
         self.width = self._measure_basis(inputs[:2])
         if self.learnt:
             self.basis.to(response.device)
@@ -143,7 +144,13 @@ class Regression(Model):
         return self.basis[0] if isinstance(self.basis, Copies) else self.basis
 
     def _measure_basis(self, inputs: Tensor) -> int:
-        shape = frozen_features(self.basis, inputs).shape
+        try:
+            shape = frozen_features(self.basis, inputs).shape
+        except (RuntimeError, IndexError) as error:
+            raise ValueError(
+                f"The basis failed on {inputs.dtype} rows of shape {tuple(inputs.shape[1:])}: {error}. "
+                "Text and gaps add indicator columns, which nn.LazyLinear adapts to. Token ids need standardize=False."
+            ) from error
         if shape[:-1] != (*(self._member_shape if self.learnt else ()), len(inputs)):
             raise ValueError(
                 f"The basis must give features of shape (rows, p), but gave {tuple(shape)} for {len(inputs)} rows. "
@@ -325,7 +332,10 @@ class Regression(Model):
         summary = "plug_in" if plug_in else "moments" if self.learnt else "draws"
         some = thin(samples, draws if self.learnt else max(draws // self.members, 1))
         # By blocks, because an ensemble's features are far larger than what is kept of them.
-        parts = [components(self._features(block), some, summary) for block in self.encode_covariates(x).split(2**15)]
+        inputs = self.encode_covariates(x)
+        if not len(inputs):
+            raise DataError("x has no rows. Pass at least one.")
+        parts = [components(self._features(block), some, summary) for block in inputs.split(2**15)]
         loc, scale = (torch.cat(each) for each in zip(*parts, strict=True))
         loc, scale, weight = recalibrate(loc, scale, self.recalibration) if self.learnt else (loc, scale, None)
         return ScoreMixture(self._fitted_margin(), loc, scale, weight)
