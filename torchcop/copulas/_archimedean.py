@@ -9,10 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcop.copulas import _plain
 from torchcop.copulas.base import Copula, _join
 from torchcop.copulas.chain import Link, UniformLink
 from torchcop.copulas.point import Point
 from torchcop.special import Probability
+
+_FROM_VIEW: dict[str, Callable[[Tensor], Probability]] = {
+    "value": Probability,
+    "log": Probability.from_log,
+    "log_complement": Probability.from_log_complement,
+}
 
 
 class ArchimedeanCopula(Copula):
@@ -22,6 +29,8 @@ class ArchimedeanCopula(Copula):
     :math:`k` columns, the cdf of another is a ratio of :math:`k`-th derivatives of :math:`\psi`, and depends on them
     through their joint cdf alone (McNeil and Nešlehová 2009).
     """
+
+    _splits_by_row = True
 
     def __init__(self, dim: int, parameters: Mapping[str, Any], validate_args: bool | None) -> None:
         if isinstance(dim, int | np.integer) and dim < 2:
@@ -54,6 +63,17 @@ class ArchimedeanCopula(Copula):
     def _log_prob(self, u: Point) -> Tensor:
         plain = self._plain_log_density(u) if len(u) == 2 and u.device.type == "cpu" else None
         return self._log_density(u.whole.finite()) if plain is None else plain
+
+    def _by_kernel(self, kernel: Callable[..., _plain.Result], u: Point, view: str) -> Tensor | None:
+        """The log density by a kernel that takes this view of the columns, if it will."""
+
+        def careful(first: Tensor, second: Tensor, *parameters: Tensor) -> Tensor:
+            copula = self._copy()
+            vars(copula).update(zip(self._parameter_names, parameters, strict=True))
+            return copula._log_density(_FROM_VIEW[view](torch.stack(torch.broadcast_tensors(first, second), -1)))
+
+        parameters = (getattr(self, name) for name in self._parameter_names)
+        return _plain.evaluate(kernel, careful, *u.columns(view), *parameters)
 
     def _log_cdf(self, u: Point) -> Tensor:
         return self._joint(u.whole.finite()).log

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from torchcop.copulas.conditional import ConditionalCopula
 
 _BLOCK = 2**15  # Rows whose temporaries fit in a processor's cache.
+_INTERVALS = (type(constraints.real), constraints.greater_than, constraints.greater_than_eq, constraints.interval)
 
 
 class Copula(TorchDistribution):
@@ -48,6 +49,8 @@ class Copula(TorchDistribution):
     support: Any = constraints.independent(constraints.unit_interval, 1)
     has_rsample = True
     _kind: tuple[torch.dtype, torch.device] | None
+    # Whether all that depends on the batch is in parameters without event dimensions, so that slicing them is enough.
+    _splits_by_row = False
 
     def __init__(
         self,
@@ -215,6 +218,8 @@ class Copula(TorchDistribution):
     def _validate_parameters(self) -> None:
         for name in self._parameter_names:
             value, constraint = getattr(self, name), self.arg_constraints[name]
+            if _known_strictly_inside(value, constraint):
+                continue
             valid = constraint.check(value)
             if not (valid.all() and value.isfinite().all()):
                 bad = value[~valid] if not valid.all() else value[~value.isfinite()]
@@ -268,12 +273,28 @@ class Copula(TorchDistribution):
             yield from _flatten(getattr(self, name))
 
     def _in_blocks(self, function: Callable[[Self, Tensor], Tensor], u: Tensor) -> Tensor:
-        """``function(self, u)``. On the CPU, many rows under one set of parameters go a cache-sized block at a time."""
+        """``function(self, u)``. On the CPU, many rows go a cache-sized block at a time."""
         size = max(2 * _BLOCK // self.dim, 256)
-        if self._batch_shape or u.numel() <= 2 * size * self.dim or u.device.type != "cpu":
+        if u.numel() <= 2 * size * self.dim or u.device.type != "cpu":
             return function(self, u)
+        if self._batch_shape:
+            if not self._splits_by_row or u.dim() != 2 or self._batch_shape != u.shape[:1]:
+                return function(self, u)
+            return torch.cat([function(*each) for each in zip(self._split(size), u.split(size), strict=True)])
         result = torch.cat([function(self, rows) for rows in u.reshape(-1, self.dim).split(size)])
         return result.view(u.shape[:-1] + result.shape[1:])
+
+    def _split(self, size: int) -> list[Self]:
+        """A batch of one dimension, as copulas of ``size`` rows each."""
+        (rows,) = self._batch_shape
+        parts = [self._copy() for _ in range(0, rows, size)]
+        for index, part in enumerate(parts):
+            part._batch_shape = torch.Size((min(size, rows - index * size),))
+        for name in self._parameter_names:
+            if getattr(self, name).numel() > 1:
+                for part, piece in zip(parts, getattr(self, name).split(size), strict=True):
+                    part.__dict__[name] = piece
+        return parts
 
     def _admit(self, value: Any) -> tuple[Self, Tensor, Tensor | None]:
         """The cast copula; the cast input, with 1/2 for its entries outside the cube; and which those are, if any."""
@@ -327,9 +348,19 @@ def _join(kinds: list[tuple[torch.dtype, torch.device]]) -> tuple[torch.dtype, t
     return dtype, next((device for _, device in kinds if device.type != "cpu"), kinds[0][1])
 
 
+def _known_strictly_inside(value: Tensor, constraint: Any) -> bool:
+    """The usual outcome of checking a parameter against an interval, in a tenth of the time."""
+    if type(constraint) not in _INTERVALS:
+        return False
+    low, high = getattr(constraint, "lower_bound", -math.inf), getattr(constraint, "upper_bound", math.inf)
+    numbers = isinstance(low, int | float) and isinstance(high, int | float)
+    return numbers and known_within(value, math.nextafter(low, math.inf), math.nextafter(high, -math.inf))
+
+
 def _broadcast(*shapes: torch.Size) -> torch.Size:
     # torch.broadcast_shapes takes tens of microseconds, which is much of a small batch's density.
-    return torch.Size(np.broadcast_shapes(*shapes))
+    distinct = {shape for shape in shapes if shape}
+    return torch.Size(np.broadcast_shapes(*shapes) if len(distinct) > 1 else next(iter(distinct), ()))
 
 
 def _expand(tensor: Tensor, shape: torch.Size) -> Tensor:

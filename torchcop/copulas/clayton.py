@@ -10,10 +10,11 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from torchcop.copulas import _clayton_forms as forms
+from torchcop.copulas import _plain
 from torchcop.copulas._archimedean import ArchimedeanCopula, lower_tail, theta_from_tau
 from torchcop.copulas.point import Point
 from torchcop.special import Probability
-from torchcop.special._ranges import known_within, reach, weak
+from torchcop.special._ranges import known_within
 from torchcop.special.loglog import power
 
 
@@ -46,18 +47,7 @@ class ClaytonCopula(ArchimedeanCopula):
         return forms.density_and_cdf(self.theta, u, self._may_be_negative())[0]
 
     def _plain_log_density(self, u: Point) -> Tensor | None:
-        theta = self.theta
-        if not known_within(theta, weak(theta), math.inf):
-            return None
-        first, second = u.columns("log")
-        rate = -theta
-        first, second = first * rate, second * rate
-        total = first + second
-        if not known_within(total, 0, 2 * reach(total)):
-            return None
-        log_bracket = torch.add(first.exp_(), second.exp_()).sub_(1).log_()
-        weight = 1 + theta.reciprocal()
-        return torch.addcmul(theta.log1p(), total, weight).addcmul_(log_bracket, weight + 1, value=-1)
+        return self._by_kernel(_plain.clayton, u, "log")
 
     def _joint(self, u: Probability) -> Probability:
         return forms.density_and_cdf(self.theta, u, self._may_be_negative())[1]

@@ -9,11 +9,11 @@ from torch import Tensor
 from torch.distributions import constraints
 from torch.nn.functional import logsigmoid
 
+from torchcop.copulas import _plain
 from torchcop.copulas._archimedean import ArchimedeanCopula, theta_from_tau
 from torchcop.copulas._hazard import Hazard, Series, log_stirling_numbers, orders
 from torchcop.copulas.point import Point
 from torchcop.special import Probability, find_root
-from torchcop.special._ranges import known_within, reach, weak
 from torchcop.special.debye import debye_remainder
 from torchcop.special.loglog import (
     from_log_odds,
@@ -62,16 +62,7 @@ class FrankCopula(ArchimedeanCopula):
         return leading + (-log_rest if dim == 2 else self._series(inner.log - log_rest, dim).log())
 
     def _plain_log_density(self, u: Point) -> Tensor | None:
-        theta = self.theta
-        if not known_within(theta.abs(), weak(theta), reach(theta)):
-            return None
-        rate = -theta
-        first, second = u.columns("value")
-        first, second = first * rate, second * rate
-        result = (rate * rate.expm1()).log() + first + second
-        first, second = first.exp_(), second.exp_()
-        bracket = (first + second).addcmul_(first, second, value=-1).sub_(rate.exp())
-        return result.sub_((bracket * bracket).log_())
+        return self._by_kernel(_plain.frank, u, "value")
 
     def _joint(self, u: Probability) -> Probability:
         return _unwarp(self.theta, log_odds(self._inner(u)))

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
+from torchcop.copulas import _plain
 from torchcop.copulas._archimedean import ArchimedeanCopula, theta_from_tau, upper_tail
 from torchcop.copulas._hazard import Hazard, Series, orders
 from torchcop.copulas.point import Point
 from torchcop.special import Probability
-from torchcop.special._ranges import known_within, reach, tiny
 from torchcop.special.loglog import from_loglog, log_expm1_exp, log_softplus, loglog, row_logsumexp, row_sum
 
 
@@ -45,17 +45,7 @@ class GumbelCopula(ArchimedeanCopula):
         return shares - (row_sum(u.log) + log_norm.exp()) + self._series(log_norm, u.shape[-1]).log()
 
     def _plain_log_density(self, u: Point) -> Tensor | None:
-        first, second = u.columns("log")
-        x, y, theta = -first, -second, self.theta
-        if not (known_within(x, tiny(x), 3 * reach(x)) and known_within(y, tiny(y), 3 * reach(y))):
-            return None
-        log_power = (y / x).log_() * theta
-        near = log_power.clamp(max=40)
-        log_sum = (near.exp() + 1).log_().add(log_power - near)
-        inverse, excess = theta.reciprocal(), theta - 1
-        norm = (log_sum * inverse).exp_() * x
-        result = ((norm + excess) / x).log_() + (x + y - norm)
-        return result.addcmul_(log_power, excess * inverse).addcmul_(log_sum, inverse - 2)
+        return self._by_kernel(_plain.gumbel, u, "log")
 
     def _joint(self, u: Probability) -> Probability:
         return from_loglog(self._log_norm(loglog(u)))

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from torchcop.copulas import _clayton_forms as clayton
+from torchcop.copulas import _plain
 from torchcop.copulas._archimedean import ArchimedeanCopula, Measures, lower_tail, upper_tail
 from torchcop.copulas._hazard import Hazard
 from torchcop.copulas._kendall import joe_clayton_tau
@@ -17,7 +18,7 @@ from torchcop.copulas.joe import log_gap, ratio_at, warp
 from torchcop.copulas.point import Point
 from torchcop.special import Probability, find_root
 from torchcop.special._host import known_to_hold
-from torchcop.special._ranges import known_within, reach, tiny, weak
+from torchcop.special._ranges import known_within
 from torchcop.special.loglog import log1p_exp, log_odds, row_sum
 
 _MONOTONE = 3.44  # Up to this delta, tau rises with theta from the start.
@@ -88,24 +89,24 @@ class JoeClaytonCopula(ArchimedeanCopula):
         return log_density + theta.log() + leading + log1p_exp(log_odds(inner) - delta.log1p(), (theta - 1) / theta)
 
     def _plain_log_density(self, u: Point) -> Tensor | None:
+        if not self._rough_pays(u):
+            return self._by_kernel(_plain.joe_clayton, u, "log_complement")
+        first, second = u.columns("value")
+        result, rows = _plain.rough_joe_clayton(first, second, self.theta.item(), self.delta.item())
+        again = Point.of(*(each[rows] for each in u))
+        exact = self._by_kernel(_plain.joe_clayton, again, "log_complement")
+        return result.index_copy_(0, rows, self._log_density(again.whole.finite()) if exact is None else exact)
+
+    def _rough_pays(self, u: Point) -> bool:
+        """Whether there are many rows, no gradient, and dependence so moderate that few rows need a second look."""
         theta, delta = self.theta, self.delta
-        if not known_within(delta, weak(delta), math.inf):
-            return None
-        rate = -theta
-        first, second = (column * rate for column in u.columns("log_complement"))
-        if not all(known_within(each, tiny(each), reach(each)) for each in (first, second)):
-            return None
-        # Each is -delta log p.
-        x, y = (each.expm1().reciprocal().log1p() * delta for each in (first, second))
-        total = x + y
-        if not known_within(total, 0, reach(total)):
-            return None
-        log_bracket, inverse = (x.expm1_() + y.expm1_()).log1p_(), delta.reciprocal()
-        odds = (log_bracket * inverse).expm1_()
-        share, weight = 1 + 1 / rate, 1 + inverse
-        result = torch.addcdiv(theta * (1 + delta), theta - 1, odds).log_()
-        result = result.addcmul_(total, weight).addcmul_(log_bracket, (share - 1) * inverse - 2)
-        return result.addcmul_(odds.log() + first + second, share, value=-1)
+        if u.dtype != torch.float64 or theta.dim() or delta.dim() or len(u[0].shape) != 1 or u[0].shape[0] < 8192:
+            return False
+        inputs = (theta, delta, *u.columns("value"))
+        if torch.is_grad_enabled() and any(each.requires_grad for each in inputs):
+            return False
+        moderate = u[0].shape == u[1].shape and known_within(theta, 1, 5) and known_within(delta, 0.05, 20)
+        return moderate and _plain.is_plain_autograd(*inputs)
 
     def _joint(self, u: Probability) -> Probability:
         inner = clayton.density_and_cdf(self.delta, warp(u, self.theta.unsqueeze(-1)), signed=False)[1]
