@@ -191,6 +191,27 @@ def test_conditioning_on_discrete_values(given):
     assert ((draws.mean(0) - mean).abs() < 4 * (variance / 1500).sqrt()).all()
 
 
+def test_rosenblatt_of_three_columns_with_a_continuous_one_between_counts():
+    margins = [dist.Bernoulli(0.4), dist.Normal(0.0, 1.0), dist.Poisson(1.0)]
+    joint = JointDistribution(GaussianCopula(CORRELATION), margins)
+    y = joint.sample((600,))
+    w = joint.rosenblatt(y)
+    assert stats.chisquare(((3 * w).long() @ torch.tensor([1, 3, 9])).bincount(minlength=27)).pvalue > 1e-3
+    torch.testing.assert_close(joint.inverse_rosenblatt(w[:20]), y[:20])
+
+
+def test_conditioning_a_batched_margin_is_conditioning_its_columns():
+    rate, y = tensor([1, 2, 3]), tensor([[0, 4], [2, 2]])
+    batched, listed = (
+        JointDistribution(GaussianCopula(CORRELATION), margins).condition({1: tensor([1, 3])})
+        for margins in (dist.Poisson(rate), [dist.Poisson(each) for each in rate])
+    )
+    torch.testing.assert_close((batched.log_prob(y), batched.mean), (listed.log_prob(y), listed.mean))
+    below = torch.cartesian_prod(torch.arange(3.0), torch.arange(3.0))[:, None]
+    torch.testing.assert_close(batched.cdf(y[1]), listed.log_prob(below).exp().sum(0), atol=1e-5, rtol=0)
+    assert batched.support.check(batched.expand((4, 2)).sample((3,))).shape == (3, 4, 2)
+
+
 def test_reference_values_of_discrete_spearman():
     copula, margin = GumbelMixtureCopula(0.5, 0.7, 0.4, 0.2, 0.6), dist.Categorical(tensor([0.2, 0.5, 0.3]))
     assert float(JointDistribution(copula, margin).spearman_rho()) == pytest.approx(0.13279197, abs=1e-8)

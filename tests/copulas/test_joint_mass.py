@@ -173,6 +173,22 @@ def test_gradients(family, dim):
     assert torch.autograd.gradcheck(log_prob, [tensor(1.2, requires_grad=True), tensor(2.0, requires_grad=True)])
 
 
+@pytest.mark.parametrize("dim", [2, 3])
+def test_skipping_no_work_changes_nothing(dim, monkeypatch):
+    """Off the CPU every branch is computed, and those that are not used must not spoil the gradient."""
+
+    def run():
+        theta, rate = tensor([2.0], requires_grad=True), tensor([3.0, 1e4, 1.0][:dim], requires_grad=True)
+        logs = JointDistribution(ClaytonCopula(theta, dim), Poisson(rate), validate_args=False).log_prob(rows)
+        return logs, *torch.autograd.grad(logs[:-1].sum(), [theta, rate])
+
+    rows = tensor([[0, 9900, 0], [25, 10_500, 12], [-1, 10_000, 1]])[:, :dim]
+    expected = run()
+    for module in ("copulas._boxes", "copulas._mass", "special.cubature", "margins._density"):
+        monkeypatch.setattr(f"torchcop.{module}.known_to_hold", lambda condition: False)
+    torch.testing.assert_close(run(), expected)
+
+
 def test_pieces_give_the_same_gradient_and_keep_less(monkeypatch):
     def run():
         loadings, rate = tensor([[1.0]] * 6, requires_grad=True), tensor(2.0, requires_grad=True)

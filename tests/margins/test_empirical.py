@@ -47,6 +47,10 @@ def test_bad_data_is_named(function, data, message):
         function(data)
 
 
+def test_a_value_is_matched_at_the_samples_precision():
+    assert float(Empirical(torch.tensor([0.1, 0.2])).log_prob(torch.tensor(0.1, dtype=torch.float64)).exp()) == 0.5
+
+
 def test_empirical_cells_and_draws():
     margin, y = Empirical([2.5, -1, 2.5, 7]), torch.tensor([-1, 2.5, 7]).double()
     lower, upper = interval(margin, y)

@@ -21,11 +21,7 @@ class Grid:
     def __init__(self, copula: Copula, margins: Columns, i: int, j: int, batch_dims: int) -> None:
         self.discrete = margins.discrete[i], margins.discrete[j]
         (u, p), (v, q) = (_steps(copula, margins.select([column]), batch_dims) for column in (i, j))
-        if len(u) * len(v) > _MOST_CELLS:
-            raise NotImplementedError(
-                f"The columns {i} and {j} take too many values to sum over. With so few ties, the measure is close to "
-                "the copula's, which .copula has."
-            )
+        _check_size(len(u) * len(v))
         self.u, self.v, self.p, self.q = u[:, None], v[None], p[:, None], q[None]
         self.pair = None if i == j else copula._select((i, j))
         both = torch.stack(torch.broadcast_tensors(self.u, self.v), -1)
@@ -51,6 +47,14 @@ class Grid:
         return (means[:, 1:] + means[:, :-1]) / 2 if self.discrete[1] else means
 
 
+def _check_size(cells: float) -> None:
+    if not cells <= _MOST_CELLS:
+        raise NotImplementedError(
+            f"These columns take too many values to sum over: {cells:.3g} or more. If ties are rare, the measure is "
+            "close to that of the joint distribution's .copula."
+        )
+
+
 def _steps_of(h: Probability, u: Tensor) -> Tensor:
     return torch.where((u == 0) | (u == 1), u, h.value)
 
@@ -66,6 +70,7 @@ def _steps(copula: Copula, margin: Columns, batch_dims: int) -> tuple[Tensor, Te
         values = (values[margin.indices[0] % len(values)] if margin.batched and values.dim() > 1 else values).unique()
     else:
         ends = margin.quantile(Point.of(Probability.from_normal_score(like.new_tensor([-_REACH, _REACH]).view(spread))))
+        _check_size((ends.max() - ends.min()).item())
         values = torch.arange(ends.min().item(), ends.max().item() + 1, dtype=like.dtype, device=like.device)
     inner = margin.point(values.view(*spread, 1))[0].value
     steps = torch.cat([torch.zeros_like(inner[:1]), inner[:-1], torch.ones_like(inner[:1])])

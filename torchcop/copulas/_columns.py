@@ -73,10 +73,19 @@ class Columns:
         pairs = [log_density(margin, x) for margin, x in zip(self.margins, value.unbind(-1), strict=True)]
         return _stack([pair[0] for pair in pairs]), _stack([pair[1] for pair in pairs])
 
+    def possible(self, log_densities: Tensor, inside: Tensor) -> Tensor:
+        """Which values can be conditioned on. A continuous one may have zero density, but a discrete one needs mass."""
+        if not any(self.discrete):
+            return inside
+        return inside & ~(torch.tensor(self.discrete, device=inside.device) & (log_densities == -math.inf))
+
     def point(self, value: Tensor) -> Point:
         if self.batched:
             return Point(self._narrow(probability(self.margins[0], self._widen(value))))
         return Point.of(*(probability(margin, x) for margin, x in zip(self.margins, value.unbind(-1), strict=True)))
+
+    def complement(self, point: Point) -> Point:
+        return Point(point.whole.complement()) if self.batched else Point.of(*(each.complement() for each in point))
 
     def cells(self, value: Tensor, log_densities: Tensor) -> dict[int, Probability | Interval]:
         """By the copula's column: a point for a continuous value, and an interval for a discrete one."""
@@ -145,7 +154,7 @@ def _stack(columns: Sequence[Tensor]) -> Tensor:
 
 
 def _cell(lower: Probability, upper: Probability, log_mass: Tensor) -> tuple[Probability, Probability, Tensor]:
-    """A discrete value's ends and log width. A value with no mass gets the lower half, and is for the caller to mask."""
+    """A discrete value's ends and log width. One with no mass gets the lower half, for the caller to mask."""
     empty = ~(log_mass > -math.inf)
     width = log_mass.masked_fill(empty, LOG_HALF)
     start, start_rest = torch.where(empty, -math.inf, lower.log), torch.where(empty, 0.0, lower.log_complement)

@@ -98,12 +98,12 @@ class InDataUnits(TorchDistribution):
         copula, margins = self._cast(dtype, device)
         return copula, margins, value.to(device, copula._dtype()), dtype
 
-    def _log_densities(self, margins: Columns, value: Tensor) -> Tensor:
-        """Of each column under its margin: -inf outside the support unless that is an error, and NaN for NaN."""
+    def _log_densities(self, margins: Columns, value: Tensor) -> tuple[Tensor, Tensor]:
+        """As ``margins.log_densities``, but with validation, and with NaN for NaN."""
         logs, inside = margins.log_densities(value)
         if self._validate_args:
             margins.check(value, inside)
-        return logs.masked_fill(value.isnan(), torch.nan)
+        return logs.masked_fill(value.isnan(), torch.nan), inside
 
     def _result(self, result: Tensor, value: Tensor, dtype: torch.dtype, event: Sequence[int] = ()) -> Tensor:
         return result.to(dtype).expand((*np.broadcast_shapes(value.shape[:-1], self.batch_shape), *event))

@@ -26,16 +26,18 @@ class JointDistribution(InDataUnits):
     r"""The distribution with the cdf :math:`C(F_1(y_1), \ldots, F_d(y_d))` (Sklar 1959). Its event shape is ``(dim,)``.
 
     With continuous margins the density is :math:`c(F_1(y_1), \ldots) \prod_j f_j(y_j)`. A discrete value stands for the
-    interval :math:`(F_j(y_j^-), F_j(y_j)]`, over which :math:`c` is integrated, so ``log_prob`` is a true mass. How, and
-    how accurately, depends on the number of discrete columns:
+    interval :math:`(F_j(y_j^-), F_j(y_j)]`, over which :math:`c` is integrated, so ``log_prob`` is a true mass. How,
+    and how accurately, depends on the number of discrete columns:
 
     - One: a difference of two conditional cdfs, or the integral of the conditional density where that would cancel.
-    - Two or three: quadrature placed to suit each row, to about 1e-9. Four: the same, to about 1e-6.
+    - Two or three: quadrature placed to suit each row, to about 1e-9. Four: the same, to about 1e-8, or 1e-5 for very
+      unlikely rows.
     - More: the sequential estimate of Geweke, Hajivassiliou and Keane on fixed quasi-random nodes. It is deterministic
-      and differentiable, and its log is typically within 1e-3, less closely for very unlikely rows.
+      and differentiable. Its log is within 1e-4 to 1e-2 for plausible rows, but can be off by 1 for a row that strong
+      dependence makes very unlikely.
 
-    An Archimedean cdf of up to eight discrete columns is differenced instead, for the rows where that is safe. In a vine
-    whose order cannot start with the continuous columns, it may count as one discrete column more.
+    An Archimedean cdf of up to eight discrete columns is differenced instead, for the rows where that is safe. A vine
+    whose order cannot start with the continuous columns may count as having one discrete column more.
 
     Args:
         copula: :math:`C`.
@@ -77,7 +79,7 @@ class JointDistribution(InDataUnits):
         """The log density, mass, or mixture of the two at ``value``, of shape ``(..., dim)``."""
         copula, margins, y, dtype = self._admit(value)
         shared = not copula.batch_shape and not any(margins.batch_shapes)
-        logs = self._log_densities(margins, y)
+        logs, _ = self._log_densities(margins, y)
         if not self._has_cells:
             log_copula = (
                 copula._in_blocks(lambda part, rows: part._log_prob(margins.point(rows)), y)
@@ -98,24 +100,24 @@ class JointDistribution(InDataUnits):
         copula, margins, y, dtype = self._admit(value)
         point = margins.point(y)
         # On a face the answer is known, and should not carry the rounding of the nearest point inside.
-        u, below_one = point.value, point.log < 0
-        on_face = (u == 0).any(-1) | (below_one.sum(-1) <= 1)
+        u, rest = point.value, margins.complement(point).value
+        on_face = (u == 0).any(-1) | ((rest != 0).sum(-1) <= 1)
         return self._result(torch.where(on_face, u.amin(-1), copula._log_cdf(point).exp()), y, dtype)
 
     def rosenblatt(self, value: Tensor) -> Tensor:
         """Each column's cdf given the columns before it, which maps draws to independent uniforms.
 
-        A discrete column's result is drawn uniformly from the jump of that cdf (Brockwell 2007), so it is random. Without
-        validation, a row outside the support gives NaN.
+        A discrete column's result is drawn uniformly from the jump of that cdf (Brockwell 2007), so it is random.
+        Without validation, a row outside the support gives NaN.
         """
         copula, margins, y, dtype = self._admit(value)
-        logs = self._log_densities(margins, y)
+        logs, inside = self._log_densities(margins, y)
         if self._has_cells:
             shape = torch.broadcast_shapes(y.shape[:-1], self.batch_shape)
             result = _cell_chain.rosenblatt(copula, margins.cells(y, logs), shape, self.nodes)
         else:
             result = copula._rosenblatt(margins.point(y))
-        possible = (logs > -math.inf) if self._has_cells else margins.log_densities(y)[1]
+        possible = margins.possible(logs, inside)
         return self._result(torch.where(possible.all(-1, True), result.value, math.nan), y, dtype, self.event_shape)
 
     def inverse_rosenblatt(self, w: Tensor) -> Tensor:

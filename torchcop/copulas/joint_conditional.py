@@ -63,7 +63,7 @@ class ConditionalJoint(InDataUnits):
     def log_prob(self, value: Tensor) -> Tensor:
         """The log density or mass. Without validation, it is NaN where a given value is impossible."""
         copula, margins, y, dtype = self._admit(value)
-        logs = self._log_densities(margins, y)
+        logs, _ = self._log_densities(margins, y)
         log_ratio, possible = self._log_ratio(copula, margins.cells(y, logs))
         return self._result(torch.where(possible, add_margins(log_ratio, logs, margins), math.nan), y, dtype)
 
@@ -107,8 +107,7 @@ class ConditionalJoint(InDataUnits):
         margins = self._given_margins.to(dtype, device)
         y = torch.stack(torch.broadcast_tensors(*(each.to(device, dtype) for each in self._values.values())), -1)
         logs, inside = margins.log_densities(y)
-        # A continuous value can be conditioned on where its density is zero, but a discrete one needs mass.
-        possible = inside & ~(torch.tensor(margins.discrete, device=device) & (logs == -math.inf))
+        possible = margins.possible(logs, inside)
         if check:
             margins.check(y, possible)
         return margins.cells(y, logs), possible.all(-1)

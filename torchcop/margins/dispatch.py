@@ -1,7 +1,6 @@
 """The cdf and quantile function of any univariate distribution."""
 
 import functools
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, MixtureSameFamily, Transform, TransformedDistribution
 
+from torchcop.margins._counts import category_log_masses, restore_zeros
 from torchcop.margins._discrete import count_quantile, discrete_probability
 from torchcop.margins._families import FAMILIES
 from torchcop.margins._rules import WRAPPERS, check_univariate, is_discrete, rule_of, support_of
@@ -18,6 +18,7 @@ from torchcop.margins._transforms import apply, monotone_steps, orient
 from torchcop.margins.base import Margin, check_unit_interval
 from torchcop.margins.moving import margin_kinds
 from torchcop.special import Probability
+from torchcop.special.cubature import log_total
 from torchcop.special.probability import move_inside
 
 
@@ -136,15 +137,10 @@ def _quantile(margin: Any, p: Probability) -> Tensor:
 
 def _mixture_probability(mixture: MixtureSameFamily, value: Tensor) -> Probability:
     parts = _probability(mixture.component_distribution, value.unsqueeze(-1))
-    log_weights = mixture.mixture_distribution.logits.to(parts.dtype).log_softmax(-1)
-
-    def mix(logs: Tensor) -> Tensor:
-        terms = log_weights + logs
-        empty = (terms == -math.inf).all(-1)
-        return terms.masked_fill(empty.unsqueeze(-1), 0.0).logsumexp(-1).masked_fill(empty, -math.inf)
-
+    log_weights = restore_zeros(category_log_masses(mixture.mixture_distribution)).to(parts.dtype)
+    below, above = log_total(log_weights + parts.log, -1), log_total(log_weights + parts.log_complement, -1)
     # The larger of the two sums is 1 up to rounding, and says nothing about the tail.
-    return Probability.from_tail(*Probability.from_logs(mix(parts.log), mix(parts.log_complement)).smaller_tail())
+    return Probability.from_tail(*Probability.from_logs(below, above).smaller_tail())
 
 
 def _mixture_quantile(mixture: MixtureSameFamily, p: Probability) -> Tensor:

@@ -56,11 +56,13 @@ class Empirical(Margin):
     def __init__(self, sample: Any, validate_args: bool | None = None) -> None:
         values, dtype = _read(sample, "sample")
         self.values = values.detach().to(dtype).movedim(0, -1).sort(-1).values.contiguous()
+        # Values are matched at this precision even after a cast, so that 0.1 finds the 0.1 of a float32 sample.
+        self._precision = dtype
         super().__init__(self.values.shape[:-1], validate_args=validate_args)
 
     @constraints.dependent_property(is_discrete=True, event_dim=0)
     def support(self) -> constraints.Constraint:
-        return _OneOf(self.values)
+        return _OneOf(self.values, self._precision)
 
     def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> Empirical:
         if torch.broadcast_shapes(self.batch_shape, batch_shape) != tuple(batch_shape):
@@ -106,7 +108,7 @@ class Empirical(Margin):
 
     def _count(self, value: Tensor, inclusive: bool) -> Tensor:
         value = value.expand(torch.broadcast_shapes(value.shape, self.batch_shape))
-        return _count(self.values, value, inclusive).double().masked_fill(value.isnan(), math.nan)
+        return _count(self.values, value.to(self._precision), inclusive).double().masked_fill(value.isnan(), math.nan)
 
     def _share(self, value: Tensor, inclusive: bool) -> Probability:
         count, size = self._count(value, inclusive), self.values.shape[-1]
@@ -120,10 +122,12 @@ class _OneOf(constraints.Constraint):
     is_discrete = True
     whole_numbers = False
 
-    def __init__(self, values: Tensor) -> None:
+    def __init__(self, values: Tensor, precision: torch.dtype) -> None:
+        self.precision = precision
         self.values, self.lower_bound, self.upper_bound = values, values[..., 0], values[..., -1]
 
     def check(self, value: Tensor) -> Tensor:
+        value = value.to(self.precision)
         return _count(self.values, value, inclusive=True) > _count(self.values, value, inclusive=False)
 
     def __repr__(self) -> str:

@@ -63,7 +63,8 @@ class SplitT(Margin):
 
     def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> SplitT:
         new = copy.copy(self)
-        vars(new).update({name: getattr(self, name).expand(batch_shape) for name in self.arg_constraints})
+        for name in self.arg_constraints:
+            setattr(new, name, getattr(self, name).expand(batch_shape))
         new._batch_shape = torch.Size(batch_shape)
         return new
 
