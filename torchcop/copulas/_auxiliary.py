@@ -24,7 +24,7 @@ Density = Callable[[Tensor], Tensor]
 
 # Each row of a conditional distribution has a table of its own, and so many fit in some tens of megabytes.
 _TABLES = 1024
-_GRID = 201
+_GRID = 251
 
 
 class AuxiliaryCopula(Copula):
@@ -35,7 +35,7 @@ class AuxiliaryCopula(Copula):
     """
 
     # The panels, rounds and splits of a conditional distribution's table.
-    _effort = (7, 3, 2)
+    _effort = (6, 3, 2)
 
     def _margins(self) -> AuxiliaryMargins:
         raise NotImplementedError
@@ -49,7 +49,7 @@ class AuxiliaryCopula(Copula):
         raise NotImplementedError
 
     def _log_box(self, u: Point) -> Tensor:
-        """The log cdf, above two dimensions."""
+        """The log cdf, for a few rows."""
         raise NotImplementedError
 
     def _wide(self) -> Self:
@@ -71,9 +71,7 @@ class AuxiliaryCopula(Copula):
         return _RatioLink(wide, wide._margins(), order, (), self._dtype())
 
     def _log_cdf(self, u: Point) -> Tensor:
-        wide = self._wide()
-        function = functools.partial(Copula._log_cdf, wide) if self.dim == 2 else wide._log_box
-        return self._in_pieces(function, point_in(u, torch.float64), 16).to(self._dtype())
+        return self._in_pieces(self._wide()._log_box, point_in(u, torch.float64), 32).to(self._dtype())
 
     def _walk(self, point: Point, inverse: bool) -> Point:
         def logs(rows: Point) -> Tensor:
@@ -106,7 +104,7 @@ class AuxiliaryCopula(Copula):
 
     def _grid_masses(self, i: int, j: int) -> tuple[Tensor, Tensor]:
         """Evenly spaced normal scores, and the mass of two columns at each pair, of shape ``batch + (n, n)``."""
-        score = torch.linspace(-5.5, 5.5, _GRID, dtype=torch.float64, device=self._device())
+        score = torch.linspace(-5.3, 5.3, _GRID, dtype=torch.float64, device=self._device())
         spread, margins = score.view(-1, *[1] * len(self.batch_shape)), self._margins()
         points, weights = [], []
         for column in (i, j):

@@ -8,9 +8,9 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from torch.nn.functional import logsigmoid
 
-from torchcop.special import Probability, inverse_incomplete_gamma, log_ndtr
+from torchcop.copulas._normal_mixture import log_determinant
+from torchcop.special import Probability, inverse_incomplete_gamma
 from torchcop.special._peaks import by_rows, log_peak_integral, sobol_scores
 
 Integral = Callable[[Tensor], Tensor]
@@ -41,45 +41,38 @@ def comonotone_integral(df: Tensor, sizes: Tensor) -> Integral:
             r = log_r.exp()
             return log_r @ sizes - ((r @ form) * r).sum(-1) / 2 - 4.5 * y.sinh().square() + y.cosh().log()
 
-        return log_peak_integral(exponent, _LOW, _HIGH, form, nodes=40, zooms=5) + math.log(3 / math.sqrt(2 * math.pi))
+        return log_peak_integral(exponent, _LOW, _HIGH, form, zooms=5) + math.log(3 / math.sqrt(2 * math.pi))
 
-    return lambda form: by_rows(integrate, (form, first), (2, 0), 80 * groups)
+    return lambda form: by_rows(integrate, (form, first), (2, 0), 64 * groups)
 
 
 def independent_integral(df: Tensor, sizes: Tensor) -> Integral:
-    """As :func:`comonotone_integral`, for independent scales.
+    """As :func:`comonotone_integral`, for two or more independent scales.
 
     Their common size is integrated in closed form. That leaves their ratios, for a rule centred on the mode.
     """
     groups, powers = df.shape[-1], df + sizes
-    total = powers.sum(-1)
-    constant = (math.log(2) + df / 2 * (df / 2).log() - (df / 2).lgamma()).sum(-1)
-    constant = constant + (total / 2 - 1) * math.log(2) + (total / 2).lgamma()
-    nodes, log_weights = _rule(groups - 1, df.device)
+    constant, (nodes, log_weights) = _log_ratio_constant(df, powers.sum(-1)), _rule(powers)
+    rules = torch.arange(nodes.shape[:-2].numel(), device=df.device).view(nodes.shape[:-2])
+    nodes, log_weights = nodes.reshape(-1, *nodes.shape[-2:]).mT, log_weights.reshape(-1, nodes.shape[-2])
 
-    def integrate(form: Tensor, powers: Tensor) -> Tensor:
-        total = powers.sum(-1, keepdim=True)
-        mode = _mode(form, powers)
-        curvature = _curvature(form, powers, mode)
-        along = curvature.sum(-1, keepdim=True)
-        precision = (curvature - along * along.mT / along.sum(-2, keepdim=True))[:, :-1, :-1]
+    def integrate(form: Tensor, powers: Tensor, rule: Tensor) -> Tensor:
+        total, mode = powers.sum(-1, keepdim=True), _mode(form, powers)
+        root, chosen = _ratio_root(_curvature(form, powers, mode)), 0 if len(nodes) == 1 else rule
         identity = torch.eye(groups - 1, groups, dtype=form.dtype, device=form.device)
-        spread = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(precision).L.mT, identity, upper=True)
-        log_r = mode.log().unsqueeze(-1) + spread.mT @ nodes.T
+        log_r = mode.log().unsqueeze(-1) + identity.T @ torch.linalg.inv_ex(root).inverse.mT @ nodes[chosen]
         log_r = log_r - log_r.detach().amax(-2, keepdim=True)
         r = log_r.clamp(min=-300).exp()
         terms = (powers.unsqueeze(-1) * log_r).sum(-2) - total / 2 * ((form @ r) * r).sum(-2).log()
-        return (terms + log_weights).logsumexp(-1) + spread.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        return (terms + log_weights[chosen]).logsumexp(-1) - log_determinant(root)
 
     def integral(form: Tensor) -> Tensor:
         # With a unit diagonal, a point far in a tail is no harder than any other.
         form = form + df.diag_embed()
         roots = form.diagonal(dim1=-2, dim2=-1).sqrt()
-        result = constant - (powers * roots.log()).sum(-1)
-        if groups == 1:
-            return result
         form = form / roots.unsqueeze(-1) / roots.unsqueeze(-2)
-        return result + by_rows(integrate, (form, powers), (2, 1), len(nodes) * groups)
+        ratios = by_rows(integrate, (form, powers, rules), (2, 1, 0), nodes.shape[-1] * groups)
+        return constant - (powers * roots.log()).sum(-1) + ratios
 
     return integral
 
@@ -97,7 +90,7 @@ def _log_inverse_scales(df: Tensor) -> Tensor:
 
 
 def _mode(form: Tensor, powers: Tensor) -> Tensor:
-    """The maximum, up to a factor that makes it so, of ``powers . log r - r' form r / 2``, which is concave."""
+    """Where the concave ``powers . log r - r' form r / 2`` is largest."""
 
     def rescale(r: Tensor) -> Tensor:
         return r * (powers.sum(-1, keepdim=True) / _pull(form, r).sum(-1, keepdim=True)).sqrt()
@@ -126,13 +119,31 @@ def _curvature(form: Tensor, powers: Tensor, r: Tensor) -> Tensor:
     return form * r.unsqueeze(-1) * r.unsqueeze(-2) + powers.diag_embed()
 
 
-def _rule(dim: int, device: torch.device) -> tuple[Tensor, Tensor]:
-    """Nodes and log weights for an integrand that is like a standard normal density, but with exponential tails."""
-    if dim > 2:
-        scores = sobol_scores(dim, _POINTS, device)
-        odds = log_ndtr(scores) - log_ndtr(-scores)
-        return 0.65 * odds, (math.log(0.65) - logsigmoid(odds) - logsigmoid(-odds)).sum(-1) - math.log(_POINTS)
-    step, count = (0.25, 20) if dim == 2 else (0.16, 38)
-    axis = step * torch.arange(-count, count + 1, dtype=torch.float64, device=device)
-    grid = torch.cartesian_prod(axis, axis) if dim == 2 else axis.unsqueeze(-1)
-    return 1.5 * grid.sinh(), (1.5 * step * grid.cosh()).log().sum(-1)
+def _log_ratio_constant(df: Tensor, total: Tensor) -> Tensor:
+    """The gamma densities' constants, times the integral over the common size of scales with this total power."""
+    constants = math.log(2) + df / 2 * (df / 2).log() - (df / 2).lgamma()
+    return constants.sum(-1) + (total / 2 - 1) * math.log(2) + (total / 2).lgamma()
+
+
+def _ratio_root(curvature: Tensor) -> Tensor:
+    """The Cholesky factor of the precision of the log ratios to the last scale."""
+    along = curvature.sum(-1, keepdim=True)
+    return torch.linalg.cholesky_ex((curvature - along * along.mT / along.sum(-2, keepdim=True))[..., :-1, :-1]).L
+
+
+def _rule(powers: Tensor) -> tuple[Tensor, Tensor]:
+    """Nodes ``(..., n, groups - 1)`` and log weights ``(..., n)`` for the log ratios, scaled to unit curvature."""
+    groups = powers.shape[-1]
+    if groups <= 3:
+        step, count = (0.25, 20) if groups == 3 else (0.16, 38)
+        axis = step * torch.arange(-count, count + 1, dtype=powers.dtype, device=powers.device)
+        grid = torch.cartesian_prod(axis, axis) if groups == 3 else axis.unsqueeze(-1)
+        return 1.5 * grid.sinh(), (1.5 * step * grid.cosh()).log().sum(-1)
+    # Between uncorrelated groups the ratios are those of gamma variables. Lower powers make the tails safely heavier.
+    lower = powers.unsqueeze(-2) / (1 + 1.5 / groups)
+    scores = Probability.from_normal_score(sobol_scores(groups, _POINTS, powers.device))
+    log_r, total = (inverse_incomplete_gamma(lower / 2, scores) - (lower / 2).log()) / 2, lower.sum(-1)
+    log_density = (lower * log_r).sum(-1) - total / 2 * (lower.log() + 2 * log_r).logsumexp(-1)
+    root = _ratio_root(2 * powers.diag_embed())
+    log_weights = log_determinant(root).unsqueeze(-1) - log_density - _log_ratio_constant(lower, total)
+    return (log_r[..., :-1] - log_r[..., -1:]) @ root, log_weights - math.log(_POINTS)

@@ -85,13 +85,19 @@ class NormalMixtureCopula(AuxiliaryCopula):
         return shift + scale * times(self.noise._factor(), scores[..., : self.dim])
 
     def _log_box(self, u: Point) -> Tensor:
+        """The mean of a normal probability over the latent variables, by quasi-Monte Carlo."""
         scores = sobol_scores(self._latents + self.dim - 1, _POINTS, self._device())
+        # Stretched points reach the rare values of the latent variables that a point in a tail comes from.
+        latent, stretch = scores[:, : self._latents], 1 + 1.5 / self._latents
+        log_weights = ((1 - stretch**2) / 2 * latent.square().sum(-1)).log_softmax(0)
         x = self._margins().quantile(u)
-        rank = max(x.dim() - 1, len(self.batch_shape))
-        shift, scale = self._mixing(scores[(slice(None), *[None] * rank, slice(self._latents))])
+        shift, scale = self._mixing(stretch * latent[(slice(None), *[None] * max(x.dim() - 1, len(self.batch_shape)))])
         limits = ((x - shift) / scale).clamp(-1e100, 1e100).movedim(0, -2)
+        if self.dim == 2:
+            # A pair's order is free, and the terms vary least with the tighter limit first.
+            limits = torch.stack([torch.minimum(*limits.unbind(-1)), torch.maximum(*limits.unbind(-1))], -1)
         terms = log_normal_orthant_terms(limits, self.noise._factor(), log_ndtr(scores[:, self._latents :]))
-        return terms.logsumexp(-1) - math.log(_POINTS)
+        return (terms + log_weights).logsumexp(-1)
 
 
 def mixing_scale(df: Tensor, score: Tensor) -> Tensor:

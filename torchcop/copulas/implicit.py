@@ -153,6 +153,8 @@ class ImplicitCopula(AuxiliaryCopula):
         return density
 
     def _log_box(self, u: Point) -> Tensor:
+        if self.dim == 2:
+            return Copula._log_cdf(self, u)
         scores, log_weights = _rule(self.dim, 2**14, self._device())
         padding = (slice(None), *[None] * len(torch.broadcast_shapes(u.batch_shape, self.batch_shape)))
         share = Probability.from_normal_score(scores[padding])

@@ -71,7 +71,7 @@ def _log_bivariate(df: Tensor, h: Tensor, k: Tensor, angle: Tensor) -> Tensor:
     # Where h + k = 0 the two terms have opposite kinks. Right beside it both are left out, to keep the gradient.
     tied = (h + k).abs() < 1e-7 * angle.clamp(max=0).exp()
     together, apart = (h + k).masked_fill(tied, 0.0).square() / (4 * df), (h - k).square() / (4 * df)
-    log_integral = by_rows(_log_slope_integral, (df, together, apart, angle), (0, 0, 0, 0), 64)
+    log_integral = by_rows(_log_slope_integral, (df, together, apart, angle), (0, 0, 0, 0), 80)
 
     absent = (h + k < 0) & ~tied
     ends = student_t_cdf(df.unsqueeze(-1), torch.stack([torch.minimum(h, k), -torch.maximum(h, k)], -1)).log
@@ -89,4 +89,4 @@ def _log_slope_integral(*rows: Tensor) -> Tensor:
         odds = (2 * y).exp()
         return y - odds.log1p() - df / 2 * ((1 + odds) * (together / odds + apart)).log1p()
 
-    return log_peak_integral(exponent, -48.0, 0.0, df) - math.log(math.pi)
+    return log_peak_integral(exponent, -48.0, 0.0, df, nodes=40) - math.log(math.pi)
