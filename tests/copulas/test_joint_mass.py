@@ -173,6 +173,15 @@ def test_gradients(family, dim):
     assert torch.autograd.gradcheck(log_prob, [tensor(1.2, requires_grad=True), tensor(2.0, requires_grad=True)])
 
 
+@pytest.mark.parametrize("margin", [Poisson, lambda x: Bernoulli(logits=x)])
+@pytest.mark.parametrize("family", [lambda x: GaussianCopula(rho=x), ClaytonCopula])
+def test_second_derivatives(family, margin):
+    def log_likelihood(x):
+        return JointDistribution(family(x[0]), margin(x[1])).log_prob(tensor([[0, 1], [1, 1], [0, 0]])).sum()
+
+    assert torch.autograd.gradgradcheck(log_likelihood, [tensor([0.5, 2], requires_grad=True)])
+
+
 @pytest.mark.parametrize("dim", [2, 3])
 def test_skipping_no_work_changes_nothing(dim, monkeypatch):
     """Off the CPU every branch is computed, and those that are not used must not spoil the gradient."""

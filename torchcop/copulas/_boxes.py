@@ -107,7 +107,7 @@ def log_box(copula: Copula, cells: Cells, nodes: int = 1024) -> Tensor:
     """The log probability that columns lie in their intervals, times the density of those given as points.
 
     Each interval but the last is integrated over by a fixed rule, so the result is deterministic and differentiable,
-    and the memory does not grow with ``nodes``. ``_mass.log_mass`` is slower, and places its rule to suit each box.
+    and the tensors held do not grow with ``nodes``. ``_mass.log_mass`` is slower, and suits its rule to each box.
 
     Args:
         copula: Already cast to the cells' dtype and device.
@@ -173,11 +173,17 @@ def point_in(cell: Interval, share: Probability) -> Probability:
     empty = width == -math.inf
     width = width.masked_fill(empty, LOG_HALF)
     log = share.log + width
-    log = log if cell.lower is None else torch.logaddexp(cell.lower.log, log)
-    rest = torch.logaddexp(cell.upper.log_complement, share.log_complement + width)
+    log = log if cell.lower is None else _log_sum(cell.lower.log, log)
+    rest = _log_sum(cell.upper.log_complement, share.log_complement + width)
     # The larger of the two is 1 up to rounding, and says nothing about the tail.
     log_tail, upper = Probability.from_logs(log, rest).smaller_tail()
     return Probability.from_tail(log_tail.masked_fill(empty, LOG_HALF), upper)
+
+
+def _log_sum(first: Tensor, second: Tensor) -> Tensor:
+    # The second derivative of torch.logaddexp is NaN where one term is zero.
+    top = torch.maximum(first, second).detach()
+    return top + ((first - top).exp() + (second - top).exp()).log()
 
 
 def _subtract(lower: Probability, upper: Probability) -> tuple[Tensor, Tensor]:

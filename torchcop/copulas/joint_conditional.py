@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -44,7 +45,7 @@ class ConditionalJoint(InDataUnits):
         tensors = [each for each in values.values() if isinstance(each, Tensor)]
         kinds = [(each.dtype if each.is_floating_point() else torch.float32, each.device) for each in tensors]
         self._values = {
-            column: each if isinstance(each, Tensor) else torch.tensor(each, dtype=torch.float64)
+            column: each if isinstance(each, Tensor) else torch.tensor(np.asarray(each, dtype=np.float64))
             for column, each in self._asked.items()
         }
         self._given_margins = joint._margins.select(list(self._values))
