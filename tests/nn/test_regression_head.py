@@ -57,5 +57,7 @@ def test_bad_arguments():
         tc.nn.RegressionHead(4, margin)(torch.zeros(2, 8))
     with pytest.raises(ValueError, match="lasso"):
         tc.nn.RegressionHead(4, margin, prior="lasso")
+    with pytest.raises(ValueError, match="discrete"):
+        tc.nn.RegressionHead(4, torch.distributions.Poisson(2.0))
     with pytest.raises(TypeError, match="KernelDensity"):
         tc.nn.RegressionHead(4, "kde")

@@ -38,6 +38,8 @@ class RegressionHead(nn.Module):
         check_prior(prior)
         if not isinstance(margin, Distribution):
             raise TypeError(f"margin must be a distribution, such as tc.margins.KernelDensity(y), not {margin!r}.")
+        if margin.support is not None and margin.support.is_discrete:
+            raise ValueError(f"margin must be continuous, but {type(margin).__name__} is discrete.")
         self.in_features, self.margin, self.prior = in_features, margin, prior
         # Coefficients are held in units of their prior scales. Held as they are, the mode would be at zero scale.
         self.weight = nn.Parameter(torch.empty(in_features))

@@ -1,0 +1,3 @@
+figure: outputs/copulas.png
+grid: 70
+draws: 1000
