@@ -46,9 +46,10 @@ class GumbelRotations:
             for column, p in enumerate((u, v))
         )
         self._gap = (log_y - log_x) / self._power
-        self._log_ratios = tuple(
-            self._power * torch.nn.functional.softplus(gap, threshold=-_NEGLIGIBLE) for gap in (self._gap, -self._gap)
-        )
+        # Both softplus(gap) and softplus(-gap) from one exponential. At a gap of 0, only ``below`` has a slope.
+        below, above = self._gap.clamp(max=0), self._gap.relu()
+        shared = (below - above).exp().log1p()
+        self._log_ratios = self._power * (shared + above), self._power * (shared - below)
         # From the larger of x and y, whose ratio to A is near 1.
         self._log_norm = torch.where(self._gap < 0, log_x + self._log_ratios[0], log_y + self._log_ratios[1])
         self._norm = self._log_norm.exp()

@@ -23,7 +23,7 @@ _CHAIN_NODES = 2**14
 
 
 def kendall_tau(copula: Copula, components: Sequence[Copula] = ()) -> Tensor:
-    r""":math:`1 - 4 \iint \partial_u C \, \partial_v C` of a bivariate copula, to 1e-7.
+    r""":math:`1 - 4 \iint \partial_u C \, \partial_v C` of a bivariate copula, to 1e-9.
 
     A mixture should name its ``components``, whose ridges and edges the rule then follows.
     """
@@ -35,7 +35,7 @@ def kendall_tau(copula: Copula, components: Sequence[Copula] = ()) -> Tensor:
 
 
 def spearman_rho(copula: Copula) -> Tensor:
-    r""":math:`12 \iint (1/2 - u)(\partial_u C - v)` of a bivariate copula, to 1e-7."""
+    r""":math:`12 \iint (1/2 - u)(\partial_u C - v)` of a bivariate copula, to 1e-9."""
     return 12 * _integrate(lambda u, v: (0.5 - u.value) * (copula._h(v, u, 0).value - v.value), copula, (copula,))
 
 

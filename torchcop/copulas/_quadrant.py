@@ -1,4 +1,4 @@
-"""The cdf of a bivariate copula as an integral of its h-functions, which keeps its relative accuracy in every corner."""
+"""The cdf of a bivariate copula as an integral of its h-functions, with a small relative error in every corner."""
 
 from __future__ import annotations
 

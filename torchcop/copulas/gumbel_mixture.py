@@ -28,7 +28,7 @@ class GumbelMixtureCopula(Copula):
 
     and likewise :math:`c^b`, where :math:`c^G` is the Gumbel density with Kendall's tau :math:`\tau`. Between
     neighbours in a time series, it captures persistence in the variance as well as in the level. It is not
-    exchangeable. Its own Kendall's tau is not :math:`w \tau^a - (1 - w) \tau^b`, and comes from quadrature, to 1e-7.
+    exchangeable. Its own Kendall's tau is not :math:`w \tau^a - (1 - w) \tau^b`, but a quadrature good to 1e-8.
 
     Args:
         tau_a: The strength of the positive part, in [0, 1).

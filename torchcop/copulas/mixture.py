@@ -23,7 +23,7 @@ class MixtureCopula(Copula):
 
     ``rsample`` inverts the mixture's own Rosenblatt transform by Newton's method, so its gradients are unbiased in the
     weights too. ``sample`` picks a component for each draw, which is faster. Spearman's rho and the tail dependences
-    are the weighted means of the components'. Kendall's tau is not, and comes from quadrature, to 1e-7.
+    are the weighted means of the components'. Kendall's tau is not, and comes from quadrature, to about 1e-8.
 
     Vines that share no sampling order can be mixed, but then there is no ``rsample``, Rosenblatt transform,
     conditioning or Kendall's tau.

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from torchcop.copulas import _measures
+from torchcop.copulas._archimedean import ArchimedeanCopula
 from torchcop.copulas._quadrant import log_quadrant
 from torchcop.copulas.base import Copula
 from torchcop.copulas.chain import Link
@@ -16,6 +18,7 @@ from torchcop.special import Probability
 from torchcop.special._host import known_to_hold
 
 _LEAST_SHARE = 2.0**-6  # Of its largest term, that a difference must keep to be trusted.
+_MOST_SUMMED = 8  # Columns up to which a sum over a box's corners is cheaper than an integral.
 
 
 class RotatedCopula(Copula):
@@ -26,7 +29,8 @@ class RotatedCopula(Copula):
 
     A pair's cdf is a difference such as :math:`v - C(1-u, v)`. Where that would lose more than six bits, it is a
     quadrature of the h-function instead, with a relative error under 1e-9 for a smooth density. In more dimensions it
-    is a quasi-Monte Carlo estimate, whose error is relative too.
+    is a quasi-Monte Carlo estimate, whose error is relative too. For an Archimedean ``base`` of up to 8 columns it is
+    the exact sum over the box's corners, wherever four digits of that survive.
 
     Args:
         base: The copula to rotate.
@@ -68,7 +72,8 @@ class RotatedCopula(Copula):
         if self.degrees == 0:
             return self.base._log_cdf(u)
         if self.dim != 2:
-            return super()._log_cdf(u)
+            summable = isinstance(self.base, ArchimedeanCopula) and self.dim <= _MOST_SUMMED
+            return self._log_cdf_by_corners(u) if summable else super()._log_cdf(u)
         first, second = u
         log_base = self.base._log_cdf(self._rotate(u))
         if self.degrees == 180:
@@ -85,6 +90,18 @@ class RotatedCopula(Copula):
         # Under one set of parameters, the CPU can pick out the rows that need the integral.
         rows = u.whole[cancels]
         return plain.masked_scatter(cancels, log_quadrant(self, rows[..., 0], rows[..., 1]))
+
+    def _log_cdf_by_corners(self, u: Point) -> Tensor:
+        """Inclusion and exclusion: the base's cdf at each corner of the box from ``1 - u`` to 1, with its sign."""
+        shape = torch.broadcast_shapes(u.batch_shape, self.batch_shape)
+        corners = torch.arange(2**self.dim, device=u.device).view(-1, *[1] * len(shape), 1)
+        at_one = (corners >> torch.arange(self.dim, device=u.device)) % 2 == 0
+        ends = Probability.from_logs(torch.where(at_one, 0.0, u.log_complement), torch.where(at_one, -math.inf, u.log))
+        signs = 1 - 2 * ((~at_one).sum(-1) % 2)
+        total = (signs * self.base._log_cdf(Point(ends.finite())).exp()).sum(0)
+        cancels = total < 1e4 * 2**self.dim * torch.finfo(total.dtype).eps
+        plain = total.masked_fill(cancels, 1.0).log()
+        return plain if known_to_hold(~cancels) else torch.where(cancels, super()._log_cdf(u), plain)
 
     def _order(self, first: Sequence[int] = ()) -> tuple[int, ...]:
         return self.base._order(first)

@@ -12,6 +12,7 @@ from torchcop.copulas.base import Copula
 from torchcop.copulas.gaussian import GaussianCopula
 from torchcop.copulas.independence import IndependenceCopula
 from torchcop.copulas.point import Point
+from torchcop.copulas.student_t import StudentTCopula
 from torchcop.copulas.vine._graph import Graph, Slot
 from torchcop.copulas.vine._stacking import Row, Stack, family_of, stack_copulas, stack_rows, unrotate
 from torchcop.special import Probability
@@ -34,7 +35,7 @@ def sweep(
     Returns:
         Terms that add up to the log density, if it was asked for, and the ``results``.
     """
-    in_batches = math.prod(shape) <= _FEW_ROWS or u.device.type != "cpu"
+    rows = math.prod(shape) if u.device.type == "cpu" else 0
     values = {Slot.of_column(column): Row(each) for column, each in enumerate(u)}
     kept, terms = set(results or ()), []
     for level, tree in enumerate(pairs):
@@ -42,11 +43,16 @@ def sweep(
         groups: dict[Hashable, list[_Task]] = {}
         for index, pair in enumerate(tree):
             task = _Task(pair, [values[slot] for slot in graph.inputs[level][index]], level, index)
-            groups.setdefault(family_of(task.pair) if in_batches else index, []).append(task)
+            groups.setdefault(family_of(task.pair) if _pays_to_batch(task.pair, rows) else index, []).append(task)
         values = {slot: value for slot, value in values.items() if slot in kept}
         for tasks in groups.values():
             terms += _run(tasks, needed, results is None, shape, values)
     return terms, [values[slot].get() for slot in results or ()]
+
+
+def _pays_to_batch(pair: Copula, rows: int) -> bool:
+    # A t copula on its own reads its quantiles from a table, which a batch with several df cannot share.
+    return rows <= (_FEW_ROWS / 4 if isinstance(pair, StudentTCopula) else _FEW_ROWS)
 
 
 class _Task:

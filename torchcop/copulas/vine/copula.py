@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import Self
 
 import torch
 from torch import Tensor
 
 from torchcop.copulas import _measures
+from torchcop.copulas._boxes import Interval, log_box
 from torchcop.copulas.base import Copula
 from torchcop.copulas.chain import Link
 from torchcop.copulas.independence import IndependenceCopula
@@ -17,6 +19,9 @@ from torchcop.copulas.vine._chain import VineLink
 from torchcop.copulas.vine._graph import Slot
 from torchcop.copulas.vine._sweep import sweep
 from torchcop.copulas.vine.structure import VineStructure
+
+_BLOCK = 2**15  # Rows whose temporaries, for one edge, fit in a processor's cache.
+_CDF_NODES = 2**13
 
 
 class VineCopula(Copula):
@@ -32,7 +37,7 @@ class VineCopula(Copula):
     neighbours in a D-vine, the first roots of a C-vine with any one more column. Otherwise it uses importance weights.
 
     The measures of two columns that tree 0 joins are their pair's. For other columns they are deterministic quasi-Monte
-    Carlo estimates, good to about 2e-3, and so is the cdf.
+    Carlo estimates, good to about 1e-3. The cdf is one too, good to about 1e-4.
 
     Args:
         structure: The trees.
@@ -92,7 +97,7 @@ class VineCopula(Copula):
 
     def _log_cdf(self, u: Point) -> Tensor:
         if self.dim != 2 or not self.pairs:
-            return super()._log_cdf(u)
+            return log_box(self, {column: Interval(None, each) for column, each in enumerate(u)}, _CDF_NODES)
         (edge,) = self.structure.edges
         return self.pairs[0][0]._log_cdf(Point.of(u[edge.first], u[edge.second]))
 
@@ -149,6 +154,13 @@ class VineCopula(Copula):
         near = graph.order(self.structure.order, {start, end})
         between = near[: max(near.index(start), near.index(end)) + 1]
         return graph.order(near, {start}, set(between) - {end}, {end})
+
+    def _in_blocks(self, function: Callable[[Self, Tensor], Tensor], u: Tensor) -> Tensor:
+        # An edge works on two columns however many the vine has, so blocks need not shrink with the dimension.
+        if self.batch_shape or u.numel() <= 2 * _BLOCK * self.dim or u.device.type != "cpu":
+            return function(self, u)
+        result = torch.cat([function(self, rows) for rows in u.reshape(-1, self.dim).split(_BLOCK)])
+        return result.view(u.shape[:-1] + result.shape[1:])
 
     def _shape_with(self, u: Point) -> torch.Size:
         return torch.broadcast_shapes(u.batch_shape, self.batch_shape) if self.batch_shape else u.batch_shape
