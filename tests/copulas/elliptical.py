@@ -1,10 +1,14 @@
 """What the tests of Gaussian and t copulas share: free parameterisations, and references in mpmath."""
 
 import functools
+import itertools
 
 import mpmath
 import torch
 from scipy import special
+
+LEVELS = [1e-300, 1e-100, 1e-15, 1e-3, 0.3, 0.5, 0.50001, 0.9, 1 - 1e-8, 1 - 1e-15]
+PAIRS = list(itertools.combinations_with_replacement(LEVELS, 2))
 
 
 def factor_from(free):
@@ -41,7 +45,7 @@ def margin_cdf(df, x):
 @functools.cache
 def quantile(df, u):
     """The t quantile, or the normal one if ``df`` is None, by Newton's method on the logarithm of its size."""
-    with mpmath.workdps(40):
+    with mpmath.workdps(50):
         tail = min(mpmath.mpf(u), 1 - mpmath.mpf(u))
         if tail == 0.5:
             return mpmath.mpf(0)
@@ -55,7 +59,7 @@ def quantile(df, u):
     raise ArithmeticError(f"No quantile for {df} and {u}.")
 
 
-@mpmath.workdps(40)
+@mpmath.workdps(50)
 def log_density(df, correlation, u):
     x, matrix, dim = mpmath.matrix([quantile(df, each) for each in u]), mpmath.matrix(correlation), len(u)
     quadratic = (x.T * (matrix**-1 * x))[0]
@@ -75,6 +79,21 @@ def h_function(df, rho, x, known):
         return mpmath.ncdf((x - rho * known) / mpmath.sqrt(variance))
     df = mpmath.mpf(df)
     return margin_cdf(df + 1, (x - rho * known) / mpmath.sqrt(variance * (df + known**2) / (df + 1)))
+
+
+@mpmath.workdps(25)
+def log_cdf(df, rho, u, v):
+    """The h-function integrated over the first column, on the scale of the distance under asinh of its quantile."""
+    x, y = quantile(df, u), quantile(df, v)
+    top = mpmath.asinh(x)
+
+    def integrand(distance):
+        known = mpmath.sinh(top - distance)
+        return mpmath.exp(log_margin_density(df, known)) * mpmath.cosh(top - distance) * h_function(df, rho, y, known)
+
+    breaks = [0, 1e-4, 1e-3, 0.01, 0.04, 0.15, 0.5, 1, 2, 4] + ([] if df is None else [10, 30, 30 + 50 / df])
+    scale = integrand(0)
+    return float(mpmath.log(scale * mpmath.quad(lambda s: integrand(s) / scale, breaks, method="gauss-legendre")))
 
 
 def assert_agrees(actual, expected, bound):

@@ -8,6 +8,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+Order = Sequence[int] | Tensor | None
+
 
 class Root:
     """A correlation matrix's Cholesky factor :math:`L`, as a recursion over its columns.
@@ -54,8 +56,8 @@ class Structure:
         """:math:`A e`, for ``noise_size`` entries of noise and some :math:`A` with :math:`AA' = R`."""
         raise NotImplementedError
 
-    def root(self, order: Sequence[int] | None = None) -> Root:
-        """The Cholesky factor of the matrix with its columns in this order."""
+    def root(self, order: Order = None) -> Root:
+        """The Cholesky factor of the matrix with its columns in this order, or in each of a tensor of orders."""
         raise NotImplementedError
 
     def pair(self) -> Pair:
@@ -70,9 +72,9 @@ class Pair(Structure):
 
     def __init__(self, rho: Tensor, residual: Tensor | None = None) -> None:
         if residual is None:
-            variance = (1 - rho) * (1 + rho)
+            variance = (1.0 - rho) * (1.0 + rho)
             # A correlation just short of 1 rounds to it when it meets float32 data.
-            residual = variance.masked_fill(variance == 0, torch.finfo(rho.dtype).eps / 2).sqrt()
+            residual = variance.masked_fill(variance == 0.0, torch.finfo(rho.dtype).eps / 2).sqrt()
         self.rho, self.residual = rho, residual
 
     def dense(self) -> Tensor:
@@ -84,7 +86,7 @@ class Pair(Structure):
         rest = torch.addcmul(second, first, self.rho, value=-1) / self.residual
         return torch.addcmul(rest * rest, first, first), self.residual.log()
 
-    def root(self, order: Sequence[int] | None = None) -> Triangle:
+    def root(self, order: Order = None) -> Triangle:
         entries = [torch.ones_like(self.rho), torch.zeros_like(self.rho), self.rho, self.residual]
         return Triangle(torch.stack(entries, -1).unflatten(-1, (2, 2)))
 
@@ -107,14 +109,14 @@ class Triangle(Structure, Root):
     def mix(self, noise: Tensor) -> Tensor:
         return self.colour(noise)
 
-    def root(self, order: Sequence[int] | None = None) -> Triangle:
+    def root(self, order: Order = None) -> Triangle:
         """``order`` may leave columns out."""
         if order is None:
             return self
-        if tuple(order) == tuple(range(len(order))):
+        if not isinstance(order, Tensor) and tuple(order) == tuple(range(len(order))):
             return Triangle(self.factor[..., : len(order), : len(order)])
         # Rotating the rows back into a triangle keeps the small pivots, which multiplying them out would lose.
-        upper = torch.linalg.qr(self.factor[..., list(order), :].mT).R
+        upper = torch.linalg.qr(reorder(self.factor, order).mT).R
         return Triangle(upper.mT * upper.diagonal(dim1=-2, dim2=-1).sign().unsqueeze(-2))
 
     @functools.cached_property
@@ -129,6 +131,14 @@ class Triangle(Structure, Root):
 
     def colour(self, residuals: Tensor) -> Tensor:
         return times(self.factor, residuals)
+
+
+def reorder(matrix: Tensor, order: Order) -> Tensor:
+    """The rows of a matrix in this order. A tensor of orders broadcasts with the matrix's batch."""
+    if not isinstance(order, Tensor):
+        return matrix if order is None else matrix[..., list(order), :]
+    matrix, index = torch.broadcast_tensors(matrix, order.unsqueeze(-1))
+    return matrix.gather(-2, index)
 
 
 def times(matrix: Tensor, x: Tensor) -> Tensor:

@@ -87,8 +87,16 @@ class EllipticalCopula(Copula):
         return law, Forecast(pair.rho * weight, pair.residual, log_spread)
 
     def _log_cdf(self, u: Point) -> Tensor:
-        if self.dim != 2:
-            return super()._log_cdf(u)
+        if self.dim == 2:
+            return self._log_pair_cdf(u)
+        # With each point's tightest bounds first, the nodes fall where the mass is (Genz's ordering).
+        log, log_complement = u.log, u.log_complement
+        order = (log - log_complement).argsort(-1)
+        law, structure = self._law_and_structure()
+        ordered = _Ordered(self, History(law, structure.root(order)))
+        return ordered._log_cdf(Point(Probability.from_logs(log.gather(-1, order), log_complement.gather(-1, order))))
+
+    def _log_pair_cdf(self, u: Point) -> Tensor:
         wide = self._to(torch.float64, self._device())
         law, structure = wide._law_and_structure()
         odds = [each.log.double() - each.log_complement.double() for each in u]
@@ -119,13 +127,30 @@ class EllipticalCopula(Copula):
         return 6 / math.pi * (self._pair(i, j).rho / 2).asin()
 
     def _tail_dependence(self, i: int, j: int) -> tuple[Tensor, Tensor]:
+        return self._in_opposite_corners(self._pair(i, j))
+
+    def _corner_dependence(self) -> tuple[Tensor, Tensor]:
+        pair = self._pair(0, 1)
+        return self._in_opposite_corners(Pair(-pair.rho, pair.residual))
+
+    def _in_opposite_corners(self, pair: Pair) -> tuple[Tensor, Tensor]:
         if "df" not in self._parameter_names:
             return self._new(0), self._new(0)
-        pair = self._pair(i, j)
         # The root of (1 - rho) / (1 + rho), in a form that cancels at neither end.
         ratio = (-(pair.rho / pair.residual).asinh()).exp()
         both = 2 * Student(self.df, self._dtype()).probability(-ratio.asinh(), 1).value
         return both, both
+
+
+class _Ordered(Copula):
+    """An elliptical copula whose columns each point has put in its own order, which is then the only one it has."""
+
+    def __init__(self, copula: Copula, history: History) -> None:
+        super().__init__(copula.dim, parts={"copula": copula}, validate_args=False)
+        self.history = history
+
+    def _chain(self, order: tuple[int, ...]) -> Link:
+        return _FirstLink(self.history)
 
 
 class _FirstLink(UniformLink):

@@ -59,7 +59,7 @@ def log_pair_cdf(law: Normal | Student, pair: Pair, u: Probability, v: Probabili
 
 
 def _log_slope(tau: Tensor, along: Tensor, across: Tensor, *radial: Tensor) -> Tensor:
-    r""":math:`\log(K(Q) / (2 \cosh \tau))`, from the squares of half the quantiles' sum and of half their difference."""
+    r""":math:`\log(K(Q) / (2 \cosh \tau))`, from the squares of the quantiles' half sum and half difference."""
     growth = (2 * tau).exp()
     rise = 1 + growth
     quadratic = (along / growth + across) * rise

@@ -11,8 +11,9 @@ from torch import Tensor
 from torchcop.copulas._correlation import Pair, Root, Structure
 from torchcop.copulas.point import Point
 from torchcop.special import Probability, log_beta
-from torchcop.special._host import known_to_hold
+from torchcop.special._ranges import known_within
 from torchcop.special.hyperbolic import is_moderate, log_cosh, scaled_asinh, split_sinh
+from torchcop.special.probability import move_inside
 from torchcop.special.student_t import arc_cdf, arc_quantile
 
 
@@ -40,14 +41,25 @@ class Normal:
         return Probability.from_normal_score(score)
 
     def log_density(self, u: Point, structure: Structure) -> Tensor:
+        if isinstance(structure, Pair):
+            # The second column's conditional density over its marginal one, in the fewest passes over the data.
+            first, second = u.columns("normal_score")
+            residual = torch.addcmul(second, first, structure.rho, value=-1) / structure.residual
+            marginal = torch.addcmul(-structure.residual.log(), second, second, value=0.5)
+            return torch.addcmul(marginal, residual, residual, value=-0.5)
         score = u.normal_score
         quadratic, half_log_det = structure.quadratic(score)
-        return torch.add(-half_log_det, _total(score * score) - quadratic, alpha=0.5)
+        return torch.add(-half_log_det, score.square().sum(-1) - quadratic, alpha=0.5)
 
     def draw(self, shape: torch.Size, structure: Structure) -> Point:
         if isinstance(structure, Pair):
-            exponential, direction = _polar_noise(shape, structure)
-            return Point.of(*map(self.probability, (direction * (2 * exponential).sqrt()).to(self.dtype)))
+            # The first column is its own noise. On the generator's grid 2u - 1 is exact, so erfinv loses no tail.
+            uniform = _uniform((2, *shape), self.device)
+            first, second = (2 * uniform).sub_(1).erfinv_().to(self.dtype)
+            score = torch.addcmul(
+                first * (math.sqrt(2) * structure.rho), second, structure.residual, value=math.sqrt(2)
+            )
+            return Point.of(Probability(move_inside(uniform[0].to(self.dtype))), self.probability(score))
         noise = torch.randn(*shape, structure.noise_size, dtype=self.dtype, device=self.device)
         return Point(self.probability(structure.mix(noise)))
 
@@ -78,7 +90,7 @@ class Normal:
 class Student:
     r"""The t law, with the methods of :class:`Normal`. Its scores are the arcs :math:`\mathrm{asinh}(t / \sqrt\nu)`.
 
-    Arcs do not overflow however small :math:`\nu` is. They, ``df`` and the structures are float64, and results ``dtype``.
+    Arcs do not overflow however small :math:`\nu` is. The work is done in float64, and results are cast to ``dtype``.
     """
 
     def __init__(self, df: Tensor, dtype: torch.dtype) -> None:
@@ -101,8 +113,8 @@ class Student:
         else:
             quadratic, half_log_det = structure.quadratic(scaled)
             joint = quadratic.log1p()
-        half = df / 2
-        constant = _log_rising(half, dim / 2) - dim * _log_rising(half, 0.5) - half_log_det
+        half = 0.5 * df
+        constant = _log_constant(half, dim) - half_log_det
         return torch.addcmul(torch.addcmul(constant, half + 0.5, margins), half + dim / 2, joint, value=-1).to(
             self.dtype
         )
@@ -114,15 +126,17 @@ class Student:
         Beta(:math:`\nu/2 + k, 1`), each a power of a uniform. An odd dimension is a margin of the next.
         """
         if isinstance(structure, Pair):
-            exponential, direction = _polar_noise(shape, structure)
-            p = self.probability(_arc_at_radius(direction, exponential / self.df))
-            return Point.of(p[0], p[1])
+            uniform, turn = _uniform((2, *shape), self.df.device)
+            angle, log_spread = 2 * math.pi * turn, uniform.log() / -self.df
+            radius = _shrunk_radius(log_spread)
+            angles = angle, angle - torch.atan2(structure.residual, structure.rho)
+            return Point.of(*(self.probability(scaled_asinh(radius * each.cos(), log_spread)) for each in angles))
         df, pairs = self.df.unsqueeze(-1), (structure.noise_size + 1) // 2
         noise = df.new_empty(*shape, 2 * pairs).normal_()
         direction = structure.mix(noise[..., : structure.noise_size]) / noise.norm(dim=-1, keepdim=True)
         rates = df + 2 * torch.arange(pairs, device=df.device)
-        log_spread = (_exponential(df.new_empty(*shape, pairs).uniform_()) / rates).sum(-1, keepdim=True)
-        return Point(arc_cdf(df, _arc_at_radius(direction, log_spread), self.dtype))
+        log_spread = -(_uniform((*shape, pairs), df.device).log() / rates).sum(-1, keepdim=True)
+        return Point(arc_cdf(df, scaled_asinh(direction * _shrunk_radius(log_spread), log_spread), self.dtype))
 
     def rosenblatt(self, u: Point, root: Root) -> Point:
         arc = arc_quantile(self.df.unsqueeze(-1), _log_odds(u))
@@ -202,22 +216,14 @@ def shifted_log1p(x: Tensor, shift: Tensor) -> Tensor:
     return shift + (x + torch.expm1(-shift)).log1p()
 
 
-def _polar_noise(shape: torch.Size, pair: Pair) -> tuple[Tensor, Tensor]:
-    """Standard exponentials, and directions ``(2, *shape)`` with the pair's correlation. Float64, for the far tails."""
-    uniform, turn = torch.rand(2, *shape, dtype=torch.float64, device=pair.rho.device)
-    angle = 2 * math.pi * turn
-    lag = torch.atan2(pair.residual.double(), pair.rho.double())
-    return _exponential(uniform), torch.stack([angle, angle - lag]).cos()
+def _uniform(shape: tuple[int, ...], device: torch.device) -> Tensor:
+    """In float64, to reach the far tails. The generator's 0 stands for the cell of width 2^-53 above it."""
+    return torch.rand(shape, dtype=torch.float64, device=device).clamp_(min=2.0**-54)
 
 
-def _exponential(uniform: Tensor) -> Tensor:
-    # The generator can give exactly 0, which stands for the cell of width 2^-53 above it.
-    return uniform.clamp_(min=2.0**-54).log_().neg_()
-
-
-def _arc_at_radius(direction: Tensor, log_spread: Tensor) -> Tensor:
-    r"""The arcs of ``direction`` times the radius :math:`r` whose :math:`\log \sqrt{1 + r^2}` is given."""
-    return scaled_asinh(direction * (-torch.expm1(-2 * log_spread)).sqrt(), log_spread)
+def _shrunk_radius(log_spread: Tensor) -> Tensor:
+    r""":math:`r / \sqrt{1 + r^2}`, from :math:`\log \sqrt{1 + r^2}`."""
+    return (-torch.expm1(-2 * log_spread)).sqrt()
 
 
 def _log_odds(u: Probability | Point) -> Tensor:
@@ -226,9 +232,15 @@ def _log_odds(u: Probability | Point) -> Tensor:
 
 def _log_rising(x: Tensor, step: float) -> Tensor:
     r""":math:`\log \Gamma(x + h) - \log \Gamma(x)`."""
-    if known_to_hold(x < 50):
+    if known_within(x, 0, 50):
         return (x + step).lgamma() - x.lgamma()
     return math.lgamma(step) - log_beta(x, x.new_full((), step))
+
+
+def _log_constant(half: Tensor, dim: int) -> Tensor:
+    """The gamma functions of the t copula's density, from half the degrees of freedom."""
+    whole = half.log() if dim == 2 else _log_rising(half, dim / 2)
+    return whole.sub(_log_rising(half, 0.5), alpha=dim)
 
 
 def _total(x: Tensor) -> Tensor:

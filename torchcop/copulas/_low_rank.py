@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchcop.copulas._correlation import Root, Structure, cholesky, identity_like, solve_lower, times
+from torchcop.copulas._correlation import Order, Root, Structure, cholesky, identity_like, reorder, solve_lower, times
 
 
 class Factors(Structure):
@@ -39,9 +39,8 @@ class Factors(Structure):
         own, factors = noise.split(list(self.loadings.shape[-2:]), -1)
         return (own + times(self.loadings, factors)) / self.spread
 
-    def root(self, order: Sequence[int] | None = None) -> Root:
-        columns = slice(None) if order is None else list(order)
-        return _Filter(self.loadings[..., columns, :], self.spread[..., columns], None)
+    def root(self, order: Order = None) -> Root:
+        return _Filter(reorder(self.loadings, order), reorder(self.spread.unsqueeze(-1), order).squeeze(-1), None)
 
 
 class Blocks(Structure):
@@ -71,10 +70,9 @@ class Blocks(Structure):
         means = times(self.root_of_sums(), sums) * self.sizes.clamp(min=1).rsqrt()
         return self._by_column(means) + deviations * self._by_column(self.own_variance.sqrt())
 
-    def root(self, order: Sequence[int] | None = None) -> Root:
-        labels = self.labels if order is None else self.labels[list(order)]
-        spread = self.own_variance.rsqrt().index_select(-1, labels)
-        return _Filter(identity_like(self.correlations)[labels] * spread.unsqueeze(-1), spread, self.correlations)
+    def root(self, order: Order = None) -> Root:
+        loadings = reorder(self.own_variance.rsqrt().diag_embed().index_select(-2, self.labels), order)
+        return _Filter(loadings, loadings.sum(-1), self.correlations)
 
     def root_of_sums(self) -> Tensor:
         """The Cholesky factor of the covariance of each block's sum over the root of its size."""

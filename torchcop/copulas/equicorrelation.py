@@ -74,8 +74,8 @@ class BlockEquicorrelationCopula(EllipticalCopula):
         require(blocks.own_variance > 0, 1 - blocks.own_variance, f"{name} needs correlations under 1 within blocks")
         if blocks.root_of_sums().isnan().any():
             raise ValueError(
-                f"{name} needs a positive definite correlation matrix, but with blocks of {blocks.sizes.long().tolist()}"
-                " columns a correlation within blocks is too negative, or one between them too strong."
+                f"{name} needs a positive definite correlation matrix, but with sizes {blocks.sizes.long().tolist()}"
+                " a correlation within blocks is too negative, or one between them too strong."
             )
 
 

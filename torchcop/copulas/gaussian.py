@@ -9,14 +9,15 @@ from torchcop.copulas.base import Copula
 
 
 class GaussianCopula(DenseCopula):
-    r"""The copula of a multivariate normal distribution (Smith 2023, section 3.1).
+    r"""The copula of a multivariate normal distribution (Smith 2023, section 3.1.1).
 
     With normal scores :math:`z_j = \Phi^{-1}(u_j)`, the density is
     :math:`|R|^{-1/2} \exp(-z'(R^{-1} - I) z / 2)`. Give exactly one of the three forms of :math:`R`. The others can be
     read as attributes.
 
-    Only ``cdf`` is numerical. In two dimensions it is a quadrature with a relative error under 1e-12 times
-    :math:`\max(1, |\log C|)`. Above two it is a fixed quasi-Monte Carlo rule, good to about 1e-3.
+    Only ``cdf`` is numerical. In two dimensions it is a quadrature with a relative error of about 1e-12 times
+    :math:`\max(1, |\log C|)`. Above two it is a fixed quasi-Monte Carlo rule, whose error up to ten dimensions
+    is about 1e-4, or 0.2% of the value.
 
     Args:
         correlation: :math:`R`, positive definite with a unit diagonal, of shape ``(..., dim, dim)``.

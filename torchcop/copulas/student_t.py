@@ -10,7 +10,7 @@ from torchcop.copulas.base import Copula
 
 
 class StudentTCopula(DenseCopula):
-    r"""The copula of a multivariate t distribution (Smith 2023, section 3.1).
+    r"""The copula of a multivariate t distribution (Smith 2023, section 3.1.2).
 
     With :math:`x_j = T_\nu^{-1}(u_j)`, the density in :math:`d` dimensions is
 
@@ -21,7 +21,8 @@ class StudentTCopula(DenseCopula):
     It is worked out in float64 on a scale where :math:`x_j` may exceed the largest float, as it does for small
     :math:`\nu`. Draws are a closed-form function of :math:`\nu` and of noise that does not depend on it.
 
-    The accuracy of ``cdf`` is that of the Gaussian copula's. ``spearman_rho`` is a quadrature.
+    ``cdf`` is numerical, as in ``GaussianCopula``, with an error of about 5e-4 in ten dimensions. ``spearman_rho`` is a
+    quadrature, good to 1e-9.
 
     Args:
         df: :math:`\nu`, positive and finite, of shape ``(...)``.

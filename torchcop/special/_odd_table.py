@@ -7,7 +7,7 @@ costs one small matrix product, and not a new fit.
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ import torch
 from numpy.polynomial import chebyshev, polynomial
 from torch import Tensor
 
-from torchcop.special._host import known_to_hold
+from torchcop.special._ranges import known_within
 
 _Function = Callable[[Tensor, Tensor], Tensor]
 
@@ -38,11 +38,12 @@ def tabulated(exact: _Function, shape: Tensor, x: Tensor) -> Tensor:
     if x.device.type != "cpu" or not x.numel() or not shape.numel():
         return exact(shape, x)
     size = x.abs()
-    covered = (shape >= _LEAST_SHAPE) & (shape <= _MOST_SHAPE)
-    if known_to_hold(covered) and known_to_hold(size.detach().max() < _MOST_POINT):
+    if known_within(shape, _LEAST_SHAPE, _MOST_SHAPE) and known_within(size, 0, _MOST_POINT):
         return _interpolate(exact, shape, x, size)
+    covered = (shape >= _LEAST_SHAPE) & (shape <= _MOST_SHAPE)
     missed = ~(covered & (size < _MOST_POINT))
-    if known_to_hold(missed):
+    # Also true where values cannot be read, as under vmap.
+    if not known_within(missed.sum(), 0, missed.numel() - 1):
         return exact(shape, x)
     inside = torch.where(missed, 0.0, x)
     result = _interpolate(exact, torch.where(covered, shape, 1.0), inside, inside.abs())
@@ -50,17 +51,14 @@ def tabulated(exact: _Function, shape: Tensor, x: Tensor) -> Tensor:
 
 
 def _interpolate(exact: _Function, shape: Tensor, x: Tensor, size: Tensor) -> Tensor:
-    place = (2 * size + 1).log() * (_PIECES / _REACH)
-    piece, along = place.detach().long(), place.frac()
-    level = shape.log() / _PANEL_WIDTH
+    place = torch.add(size.new_ones(()), size, alpha=2).log() * (_PIECES / _REACH)
+    piece, along = place.detach().int(), place.frac()
     if shape.numel() == 1:
-        panel = math.floor(level.item())
-        powers = (2 * level.reshape(()) - (2 * panel + 1)) ** torch.arange(_SHAPE_TERMS, device="cpu")
-        table = (_fit_panel(exact, panel) @ powers).T.contiguous()
-        *lower, ratio = table.gather(1, piece.reshape(1, -1).expand(_POINT_TERMS, -1)).view(-1, *x.shape).unbind()
+        *lower, ratio = _look_up(_table_of(exact, shape), piece)
         for coefficient in reversed(lower):
             ratio = torch.addcmul(coefficient, ratio, along)
         return (x * ratio).view((1,) * (shape.dim() - x.dim()) + x.shape)
+    level = shape.log() / _PANEL_WIDTH
     panels = level.detach().floor()
     first, last = (int(each) for each in panels.aminmax())
     cell = piece + (panels.long() - first) * _PIECES
@@ -68,11 +66,28 @@ def _interpolate(exact: _Function, shape: Tensor, x: Tensor, size: Tensor) -> Te
     return x * _Patches.apply(table, *torch.broadcast_tensors(cell, along, 2 * (level - panels) - 1), 0, 0)
 
 
+def _table_of(exact: _Function, shape: Tensor) -> Tensor:
+    """The coefficients ``(piece, power)`` at one shape."""
+    panel = math.floor(math.log(shape.item()) / _PANEL_WIDTH)
+    across = (shape.reshape(()) * math.exp(-(panel + 0.5) * _PANEL_WIDTH)).log() * (2 / _PANEL_WIDTH)
+    return _fit_panel(exact, panel) @ across ** torch.arange(_SHAPE_TERMS, device="cpu")
+
+
+def _look_up(table: Tensor, piece: Tensor) -> Sequence[Tensor]:
+    """Each element's coefficients: in one call while calls are the cost, and contiguous once memory is."""
+    if piece.numel() <= _BLOCK:
+        return table.T.gather(1, piece.reshape(1, -1).long().expand(_POINT_TERMS, -1)).view(-1, *piece.shape).unbind()
+    flat = piece.reshape(-1)
+    return [row.index_select(0, flat).view(piece.shape) for row in table.T.contiguous()]
+
+
 class _Patches(torch.autograd.Function):
     """A partial derivative of each element's own polynomial in two variables.
 
     Autograd would keep sixty coefficients for each element. This looks them up again instead.
     """
+
+    generate_vmap_rule = True
 
     @staticmethod
     def forward(table: Tensor, cell: Tensor, along: Tensor, across: Tensor, by_along: int, by_across: int) -> Tensor:

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchcop.special._host import known_to_hold
+from torchcop.special._ranges import known_within
 
 # Beyond this, sinh and cosh are both exp / 2 to within rounding.
 _STRAIGHT = 20.0
@@ -15,7 +15,7 @@ _SAFE = 200.0
 
 def is_moderate(y: Tensor) -> bool:
     """Whether :math:`e^{|y|}` is known to be far from overflow everywhere."""
-    return not y.numel() or known_to_hold(torch.stack(y.detach().aminmax()).abs() < _SAFE)
+    return known_within(y, -_SAFE, _SAFE)
 
 
 def split_sinh(y: Tensor) -> tuple[Tensor, Tensor]:
@@ -35,7 +35,7 @@ def log_cosh(y: Tensor) -> Tensor:
 def scaled_asinh(mantissa: Tensor, exponent: Tensor) -> Tensor:
     r"""Elementwise :math:`\mathrm{asinh}(m e^s)`, which undoes :func:`split_sinh`."""
     if is_moderate(exponent):
-        result = (mantissa * exponent.exp()).asinh()
+        result = _asinh(mantissa * exponent.exp())
         if is_moderate(result):
             return result
     large = mantissa.detach().abs().log() + exponent.detach() > _STRAIGHT
@@ -43,3 +43,11 @@ def scaled_asinh(mantissa: Tensor, exponent: Tensor) -> Tensor:
     # Only a mantissa of zero can be small under a larger exponent than this.
     near = (torch.where(large, 0.0, mantissa) * exponent.clamp(max=700).exp()).asinh()
     return torch.where(large, far * mantissa.sign(), near)
+
+
+def _asinh(x: Tensor) -> Tensor:
+    """For ``x`` whose square is finite. torch's own is not vectorised, but has the simpler gradient."""
+    if x.requires_grad:
+        return x.asinh()
+    square = x * x
+    return x.abs().addcdiv_(square, (square + 1).sqrt_().add_(1)).log1p_().copysign_(x)

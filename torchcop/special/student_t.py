@@ -2,7 +2,7 @@ r"""The cdf and quantile function of the standard Student t distribution.
 
 Both go through the *arc* :math:`y = \mathrm{asinh}(t / \sqrt\nu)`, which has the density
 :math:`\cosh(y)^{-\nu} / B(\nu/2, 1/2)` and is an ordinary float even where :math:`t` overflows. On the CPU the maps
-between arcs and log odds are read from tables, at a relative error under 1e-13, for :math:`\nu` from 0.25 to 1e6 and
+between arcs and log odds are read from tables, at a relative error under 2e-13, for :math:`\nu` from 0.25 to 1e6 and
 every probability that a float can hold. Elsewhere they come from the incomplete beta function.
 """
 
@@ -44,7 +44,11 @@ def student_t_quantile(df: Tensor, p: Probability) -> Tensor:
 def arc_cdf(df: Tensor, arc: Tensor, dtype: torch.dtype) -> Probability:
     r""":math:`F_\nu(\sqrt\nu \sinh y)` in ``dtype``, from float64 ``df`` and arcs :math:`y`."""
     odds = tabulated(_exact_log_odds, df, arc * df.sqrt())
-    return Probability.from_logs(logsigmoid(odds).to(dtype), logsigmoid(-odds).to(dtype))
+    # Both logarithms from one. Unlike abs, a constant sign leaves every derivative right at 0.
+    size = odds * odds.new_ones(()).copysign(odds.detach())
+    larger = (-size).exp().log1p().neg()
+    log, log_complement = larger.add(odds - size, alpha=0.5), larger.sub(odds + size, alpha=0.5)
+    return Probability.from_logs(log.to(dtype), log_complement.to(dtype))
 
 
 def arc_quantile(df: Tensor, log_odds: Tensor) -> Tensor:
