@@ -134,6 +134,6 @@ def _fit_panel(exact: _Function, panel: int) -> Tensor:
         cuts, along = _PIECES // _FITTED_PIECES, (along + 1) / 2
         places = (np.arange(cuts)[:, None] + along).ravel() * (2 / cuts) - 1
         values = (chebyshev.chebvander(places, _FITTED_TERMS - 1) @ series).reshape(_PIECES, _POINT_TERMS, -1)
-        values = np.linalg.solve(polynomial.polyvander(along, _POINT_TERMS - 1), values).reshape(-1, _SHAPE_TERMS)
-        values = np.linalg.solve(polynomial.polyvander(across, _SHAPE_TERMS - 1), values.T).T
-        return torch.from_numpy(np.ascontiguousarray(values)).view(_PIECES, _POINT_TERMS, _SHAPE_TERMS)
+        pieces = np.linalg.solve(polynomial.polyvander(along, _POINT_TERMS - 1), values).reshape(-1, _SHAPE_TERMS)
+        patches = np.linalg.solve(polynomial.polyvander(across, _SHAPE_TERMS - 1), pieces.T).T
+        return torch.from_numpy(np.ascontiguousarray(patches)).view(_PIECES, _POINT_TERMS, _SHAPE_TERMS)
