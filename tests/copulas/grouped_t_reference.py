@@ -10,10 +10,10 @@ def log_density(u, df, groups, correlation, mixing, step=0.04):
     x = np.where(u < 0.5, stats.t.ppf(u, df[groups]), stats.t.isf(1 - u, df[groups]))
     members, precision = np.eye(len(df))[groups], np.linalg.inv(correlation)
     if mixing == "comonotone":
-        z = np.arange(-30, 12, 0.002)[:, None]
+        z = np.arange(-30, 9, 0.0005)[:, None]
         tail = special.ndtr(-abs(z))
         gamma = np.where(z < 0, special.gammaincinv(df / 2, tail), special.gammainccinv(df / 2, tail))
-        r, log_weight = np.sqrt(2 * gamma / df) + 1e-300, stats.norm.logpdf(z[:, 0]) + np.log(0.002)
+        r, log_weight = np.sqrt(2 * gamma / df) + 1e-300, stats.norm.logpdf(z[:, 0]) + np.log(0.0005)
     results = []
     for row in x:
         if mixing == "independent":

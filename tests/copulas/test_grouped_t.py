@@ -1,9 +1,11 @@
+import itertools
 import math
 
 import numpy as np
 import pytest
 import torch
 from scipy import special
+from torch.distributions.transforms import CorrCholeskyTransform
 
 from tests.copulas.contract import CopulaContract, tensor
 from tests.copulas.grouped_t_reference import log_density
@@ -15,7 +17,9 @@ both_forms = pytest.mark.parametrize("mixing", ["independent", "comonotone"])
 
 
 def factor(free):
-    return torch.distributions.transforms.CorrCholeskyTransform()(free)
+    one, (a, b, c) = torch.ones_like(free[..., 0]), free.unbind(-1)
+    rows = torch.stack([one, 0 * one, 0 * one, a, one, 0 * one, b, c, one], -1).unflatten(-1, (3, 3))
+    return rows / rows.norm(dim=-1, keepdim=True)
 
 
 class TestIndependent(CopulaContract):
@@ -41,6 +45,14 @@ def test_density_of_a_pair_agrees_with_quadrature(mixing, df, rho):
     np.testing.assert_allclose(result, expected, atol=1e-6, rtol=0)
 
 
+@pytest.mark.parametrize(("df", "rho"), [([1.0, 8.0], 0.95), ([0.5, 30.0], 0.99), ([20.0, 2.0], 0.97)])
+def test_comonotone_density_where_the_integrand_has_a_second_narrow_peak(df, rho):
+    u = np.array(list(itertools.product([1e-8, 1e-4, 0.02, 0.3], repeat=2)))
+    expected = log_density(u, df, [0, 1], np.array([[1, rho], [rho, 1]]), "comonotone")
+    result = GroupedTCopula(df, [0, 1], rho=rho, mixing="comonotone").log_prob(tensor(u))
+    np.testing.assert_allclose(result, expected, atol=1e-5, rtol=0)
+
+
 @both_forms
 def test_density_of_three_groups_agrees_with_quadrature(mixing):
     u, df = np.array([[1e-8, 1e-8, 1e-8], [1e-8, 1 - 1e-8, 0.4], [0.3, 0.6, 0.9]]), [3.0, 8.0, 5.0]
@@ -49,7 +61,7 @@ def test_density_of_three_groups_agrees_with_quadrature(mixing):
     np.testing.assert_allclose(result, expected, atol=1e-5, rtol=0)
 
 
-@pytest.mark.parametrize(("pairs", "tolerance"), [(2, 3e-3), (7, 5e-2)])
+@pytest.mark.parametrize(("pairs", "tolerance"), [(2, 2e-3), (7, 2e-2)])
 def test_many_independent_groups_factor_when_their_correlation_does(pairs, tolerance):
     df, block = torch.linspace(3, 12, 2 * pairs, dtype=torch.float64), tensor([[1.0, 0.7], [0.7, 1.0]])
     copula = GroupedTCopula(df, range(2 * pairs), torch.block_diag(*[block] * pairs))
@@ -61,7 +73,7 @@ def test_many_independent_groups_factor_when_their_correlation_does(pairs, toler
 @pytest.mark.parametrize("dim", [3, 4])
 def test_gradients_with_more_groups(dim):
     def log_prob(u, df, free):
-        return GroupedTCopula(df, range(dim), scale_tril=factor(free)).log_prob(u)
+        return GroupedTCopula(df, range(dim), scale_tril=CorrCholeskyTransform()(free)).log_prob(u)
 
     inputs = [0.3, 0.01, 0.8, 0.6][:dim], [3.0, 8.0, 5.0, 2.0][:dim], [0.5, -0.2, 0.4, 0.1, 0.3, -0.6][: 3 * dim - 6]
     assert torch.autograd.gradcheck(log_prob, [tensor(each, requires_grad=True) for each in inputs])

@@ -25,7 +25,9 @@ families = pytest.mark.parametrize("family", REFERENCES)
 
 
 def factor(free):
-    return torch.distributions.transforms.CorrCholeskyTransform()(free)
+    one, (a, b, c) = torch.ones_like(free[..., 0]), free.unbind(-1)
+    rows = torch.stack([one, 0 * one, 0 * one, a, one, 0 * one, b, c, one], -1).unflatten(-1, (3, 3))
+    return rows / rows.norm(dim=-1, keepdim=True)
 
 
 class TestSahu(CopulaContract):
@@ -83,7 +85,7 @@ def test_density_of_a_pair_agrees_with_quadrature(family, df, skewness, rho):
 
 @families
 def test_density_in_three_dimensions_agrees_with_quadrature(family):
-    rows, tolerance = [(0, 0, 0), (1, 1, 1), (0, 2, 1), (2, 2, 0)], 5e-3 if family is SahuSkewTCopula else 1e-7
+    rows, tolerance = [(0, 0, 0), (1, 1, 1), (0, 2, 1), (2, 2, 0)], 1e-3 if family is SahuSkewTCopula else 1e-7
     assert_matches_reference(family, 5.0, [1.5, -0.5, 0.7], CORRELATION, [1e-8, 0.4, 1 - 1e-8], rows, tolerance)
 
 

@@ -11,12 +11,14 @@ from torch import Tensor
 
 from torchcop.copulas._normal_mixture import log_determinant
 from torchcop.special import Probability, inverse_incomplete_gamma
+from torchcop.special._host import known_to_hold
 from torchcop.special._peaks import by_rows, log_peak_integral, sobol_scores
 
 Integral = Callable[[Tensor], Tensor]
 
 # The normal score of the common uniform is 3 sinh(y), and the inverse scales are tabulated at even steps of y.
-_LOW, _HIGH, _STEPS = -4.2, 2.4, 512
+_LOW, _HIGH, _STEPS = -4.2, 2.4, 1024
+_SCAN = 48
 _POINTS = 2048
 
 
@@ -27,23 +29,41 @@ def comonotone_integral(df: Tensor, sizes: Tensor) -> Integral:
         df: Shape ``(..., groups)``.
         sizes: :math:`n`, of shape ``(groups,)``.
     """
-    cubics, groups = _log_inverse_scales(df), df.shape[-1]
-    table = cubics.reshape(-1, groups, 4)
+    cubics, groups, step = _log_inverse_scales(df), df.shape[-1], (_HIGH - _LOW) / _SCAN
+    table = cubics.reshape(-1, groups, 4).permute(2, 1, 0).reshape(4 * groups, -1)
     first = _STEPS * torch.arange(df[..., 0].numel(), device=df.device).view(df.shape[:-1])
 
     def integrate(form: Tensor, first: Tensor) -> Tensor:
-        def exponent(y: Tensor) -> Tensor:
+        def scales(y: Tensor) -> tuple[Tensor, Tensor]:
+            """The inverse scales ``(rows, groups, k)``, and the part of the exponent that is not the quadratic form."""
             place = (y - _LOW) * (_STEPS / (_HIGH - _LOW))
             piece = place.long().clamp(0, _STEPS - 1)
-            index, t = first.unsqueeze(-1) + piece, (place - piece).unsqueeze(-1)
-            a, b, c, d = table.index_select(0, index.flatten()).view(*index.shape, groups, 4).unbind(-1)
-            log_r = a.addcmul(t, b.addcmul(t, c.addcmul(t, d)))
-            r = log_r.exp()
-            return log_r @ sizes - ((r @ form) * r).sum(-1) / 2 - 4.5 * y.sinh().square() + y.cosh().log()
+            index, t = first.unsqueeze(-1) + piece, place - piece
+            a, b, c, d = table.gather(1, index.view(1, -1).expand(4 * groups, -1)).view(4, groups, *index.shape)
+            log_r, grown = a.addcmul(t, b.addcmul(t, c.addcmul(t, d))), y.exp()
+            cosh = (grown + 1 / grown) / 2
+            return log_r.exp().transpose(0, 1), torch.tensordot(sizes, log_r, 1) - 4.5 * (cosh * cosh - 1) + cosh.log()
 
-        return log_peak_integral(exponent, _LOW, _HIGH, form, zooms=5) + math.log(3 / math.sqrt(2 * math.pi))
+        def exponent(y: Tensor) -> Tensor:
+            r, rest = scales(y)
+            return rest - ((form @ r) * r).sum(1) / 2
 
-    return lambda form: by_rows(integrate, (form, first), (2, 0), 64 * groups)
+        grid = torch.linspace(_LOW, _HIGH, _SCAN + 1, dtype=form.dtype, device=form.device)
+        heights, peaks, valley = _two_peaks(form, *scales(grid))
+        peaks, valley = _LOW + (peaks + 0.5).to(grid) * step, grid[valley]
+        before = peaks[:, 1:] < peaks[:, :1]
+        result = log_peak_integral(
+            exponent, valley.where(before, _LOW), valley.where(~before, _HIGH), peaks[:, :1], step, nodes=32
+        )
+        absent = heights[:, 1] < heights[:, 0] - 60
+        if known_to_hold(absent):
+            return result
+        second = log_peak_integral(
+            exponent, valley.where(~before, _LOW), valley.where(before, _HIGH), peaks[:, 1:], step, nodes=32
+        )
+        return torch.where(absent, result, torch.logaddexp(result, second))
+
+    return lambda form: by_rows(integrate, (form, first), (2, 0), 64 * groups) + math.log(3 / math.sqrt(2 * math.pi))
 
 
 def independent_integral(df: Tensor, sizes: Tensor) -> Integral:
@@ -87,6 +107,32 @@ def _log_inverse_scales(df: Tensor) -> Tensor:
     value = (log_gamma - shape.log()) / 2
     rise, start, end = value.diff(dim=-2), slope[..., :-1, :], slope[..., 1:, :]
     return torch.stack([value[..., :-1, :], start, 3 * rise - 2 * start - end, start + end - 2 * rise], -1)
+
+
+@torch.no_grad()
+def _two_peaks(form: Tensor, r: Tensor, rest: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The heights and the steps of a scan's two highest peaks, and the point of the valley between them.
+
+    Under strong correlation there is a spike where the scales bring the columns into line, and it can be far narrower
+    than a step. The least value of the quadratic form along each step's chord reveals it.
+    """
+    pulled = form @ r
+    quadratic, chord = (pulled * r).sum(1), r.diff()
+    slope, bend = (pulled[..., :-1] * chord).sum(1), (pulled.diff() * chord).sum(1)
+    t = (-slope / bend).nan_to_num(0.0).clamp(0, 1)
+    least = r[..., :-1] + t.unsqueeze(1) * chord
+    values = rest - quadratic / 2
+    inner = torch.lerp(rest[:, :-1], rest[:, 1:], t) - ((form @ least) * least).sum(1) / 2
+    heights = torch.maximum(inner, torch.maximum(values[:, :-1], values[:, 1:]))
+    padded = torch.nn.functional.pad(heights, (1, 1), value=-math.inf)
+    heights, steps = heights.masked_fill((heights <= padded[:, :-2]) | (heights < padded[:, 2:]), -math.inf).topk(2)
+    # A lone peak gets a partner in the first step, or in the last if it lies that low itself.
+    alone = heights[:, 1:] == -math.inf
+    steps = torch.cat([steps[:, :1], torch.where(alone, (steps[:, :1] < 2) * (_SCAN - 1), steps[:, 1:])], 1)
+    points = torch.arange(_SCAN + 1, device=r.device)
+    between = (points > steps.amin(1, keepdim=True)) & (points <= steps.amax(1, keepdim=True))
+    valley = values.masked_fill(~between, math.inf).argmin(1, keepdim=True)
+    return heights, steps, valley.clamp(1, _SCAN - 1)
 
 
 def _mode(form: Tensor, powers: Tensor) -> Tensor:

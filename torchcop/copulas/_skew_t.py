@@ -16,7 +16,11 @@ from torchcop.margins.interpolated import InterpolatedMargin
 
 
 class SkewTCopula(NormalMixtureCopula):
-    """A normal mixture with one ``df`` and a ``skewness`` for each column, whose margins are tabulated."""
+    """A normal mixture with one ``df`` and a ``skewness`` for each column, whose margins are tabulated.
+
+    The table is made afresh in each call, so it follows parameters that change in place. Its quantiles stop at 1e140 in
+    size, and a point beyond that has the density found there.
+    """
 
     arg_constraints = {"df": constraints.positive, "skewness": constraints.real_vector}
     df: Tensor

@@ -23,7 +23,10 @@ class AzzaliniSkewTCopula(SkewTCopula):
 
     A skewness :math:`\delta` in (-1, 1), as other authors use, is :math:`\lambda / \sqrt{1 + \lambda^2}`. Zero gives
     the t copula. The margins are tabulated in every call, and the log density is right to 1e-5 for ``u`` from 1e-8 to
-    1 - 1e-8. Conditional distributions, the cdf and the measures of dependence are numerical too.
+    1 - 1e-8.
+
+    The cdf is a quasi-Monte Carlo estimate, right to about 1e-4. Conditional distributions are tabulated for each row.
+    Kendall's tau and Spearman's rho are quadratures, right to about 1e-6 unless dependence is extreme.
 
     Args:
         df: Positive :math:`\nu`, of shape ``(...)``.

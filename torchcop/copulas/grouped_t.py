@@ -30,7 +30,10 @@ class GroupedTCopula(NormalMixtureCopula):
 
     The density is an integral over the :math:`V_g`. Its logarithm is right to 1e-5 for ``u`` from 1e-8 to 1 - 1e-8,
     except with four or more independent groups: those take 2048 fixed quasi-Monte Carlo points, for an error of
-    typically 1e-3, growing with their number. Conditional distributions, the cdf and most measures are numerical too.
+    about 1e-3 with four groups and 1e-2 with fourteen.
+
+    The cdf is a quasi-Monte Carlo estimate, right to about 1e-4. Conditional distributions are tabulated for each row.
+    Kendall's tau and Spearman's rho are quadratures, right to about 1e-6 unless dependence is extreme.
 
     Args:
         df: Positive :math:`\nu`, of shape ``(..., number of groups)``.

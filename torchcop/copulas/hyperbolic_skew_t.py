@@ -26,7 +26,10 @@ class HyperbolicSkewTCopula(SkewTCopula):
     Zero skewness gives the t copula. Otherwise one tail of a column is heavier than a t's and the other is exponential,
     so two columns skewed the same way have tail dependence 1 on that side and 0 on the other. The margins are tabulated
     in every call, and the log density is right to 1e-5 for ``u`` from 1e-8 to 1 - 1e-8, or to nine digits where it is
-    under -10,000. Conditional distributions, the cdf, Kendall's tau and Spearman's rho are numerical too.
+    under -10,000.
+
+    The cdf is a quasi-Monte Carlo estimate, right to about 1e-4. Conditional distributions are tabulated for each row.
+    Kendall's tau and Spearman's rho are quadratures, right to about 1e-6 unless dependence is extreme.
 
     Args:
         df: Positive :math:`\nu`, of shape ``(...)``.

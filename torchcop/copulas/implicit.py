@@ -41,7 +41,8 @@ class ImplicitCopula(AuxiliaryCopula):
     In two dimensions everything else is done by quadrature. In more, the cdf is a quasi-Monte Carlo estimate with an
     error near 1e-3, and the density of some of the columns is an integral over the others: a trapezoid rule for one,
     and 1024 importance-weighted points for more, with an ``ApproximationWarning``. The Rosenblatt transform,
-    conditioning and the measures of dependence rest on those integrals, and are slow.
+    conditioning and the measures of dependence rest on those integrals, and are slow. Tail dependence is the slope of
+    the cdf along the diagonal at 1e-12 from each corner, or at 1e-4 above two dimensions.
 
     Args:
         joint: With event shape ``(dim,)``. Its ``log_prob`` must accept every point whose entries are in the supports

@@ -27,7 +27,7 @@ class InterpolatedMargin(Margin):
     :math:`s`, on panels that are halved where the density needs it. They reach tail probabilities under 1e-300.
 
     Results are differentiable in the parameters and batched over them. For a smooth density the logarithm of either
-    tail is right to about 1e-9 down to 1e-12. A jump in the density costs accuracy, a narrow second mode far from the
+    tail is right to about 1e-8 down to 1e-12. A jump in the density costs accuracy, a narrow second mode far from the
     first can be missed, and quantiles stop at 1e140 in size. The table is made once, in float64, so make a new margin
     after the parameters change.
 

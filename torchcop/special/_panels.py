@@ -107,7 +107,7 @@ class OddsTable:
             return value - inside, slope
 
         start = ((2 * inside - low - high) / (high - low)).detach().nan_to_num(0.0, 0.0, 0.0)
-        t = find_root(residual, -1 - 1e-9, 1 + 1e-9, start=start, tolerance=1e-14, max_iterations=16)
+        t = find_root(residual, -1 - 1e-9, 1 + 1e-9, start=start, tolerance=1e-14, max_iterations=12)
         result = torch.lerp(self._edges[row, panel], self._edges[row, panel + 1], (t + 1) / 2)
         side, sign = (odds > high).long(), 2 * (odds > high).to(odds) - 1
         steepening = self._steepening[row, side]

@@ -34,26 +34,25 @@ def by_rows(function: Callable[..., Tensor], tensors: Sequence[Tensor], ranks: S
 
 
 def log_peak_integral(
-    exponent: Callable[[Tensor], Tensor], low: float, high: float, like: Tensor, nodes: int = 32, zooms: int = 4
+    exponent: Callable[[Tensor], Tensor], low: Tensor, high: Tensor, guess: Tensor, radius: float, nodes: int
 ) -> Tensor:
     r""":math:`\log \int e^{g(y)} dy` from ``low`` to ``high``, by a Gauss-Legendre rule on each side of the peak.
 
     Args:
-        exponent: :math:`g`, which maps shape ``(rows, k)`` or ``(k,)`` to ``(rows, k)``.
-        low: The lower limit.
-        high: The upper limit.
-        like: Gives the dtype and device.
+        exponent: :math:`g`, which maps shape ``(rows, k)`` to the same.
+        low: The lower limits. These and the next two broadcast to ``(rows, 1)``, and have no gradient.
+        high: The upper limits.
+        guess: Where the peak is, to within ``radius``.
+        radius: The search narrows this 1800 times.
         nodes: For each side.
-        zooms: The peak is found to within ``(high - low) / (25 * 4.5**zooms)``.
     """
     with torch.no_grad():
-        step = (high - low) / 25
-        top, at = exponent(low + step * torch.arange(1, 25).to(like)).max(-1, keepdim=True)
-        peak, offsets = low + step * (at + 1).to(like), torch.arange(8).to(like) - 3.5
-        for _ in range(zooms):
-            step /= 4.5
-            top, at = exponent(peak + step * offsets).max(-1, keepdim=True)
-            peak = peak + step * offsets[at]
+        peak, offsets = guess, torch.arange(8).to(guess) - 3.5
+        for _ in range(5):
+            radius /= 4.5
+            trials = (peak + radius * offsets).clamp(low, high)
+            top, at = exponent(trials).max(-1, keepdim=True)
+            peak = trials.gather(-1, at)
         # Bisect for the logarithm of the share of the room, on each side, beyond which nothing is left.
         room = torch.cat([low - peak, high - peak], -1)
         share, stride = torch.zeros_like(room), 6.0
@@ -61,7 +60,7 @@ def log_peak_integral(
             share = share - stride * (exponent(peak + room * (share - stride).exp()) < top - _DEPTH)
             stride /= 2
         length = (room * share.exp()).unsqueeze(-1)
-    points, weights = (torch.tensor(each).to(like) for each in legendre_rule(nodes))
+    points, weights = (torch.tensor(each).to(guess) for each in legendre_rule(nodes))
     terms = exponent(peak + (length * points).flatten(1)) + (length.abs() * weights).log().flatten(1)
     return terms.logsumexp(-1)
 

@@ -89,4 +89,6 @@ def _log_slope_integral(*rows: Tensor) -> Tensor:
         odds = (2 * y).exp()
         return y - odds.log1p() - df / 2 * ((1 + odds) * (together / odds + apart)).log1p()
 
-    return log_peak_integral(exponent, -48.0, 0.0, df, nodes=40) - math.log(math.pi)
+    # The exponent is concave, so a search from the middle finds its peak.
+    low, high = df.new_full((), -48.0), df.new_zeros(())
+    return log_peak_integral(exponent, low, high, torch.full_like(df, -24.0), 24.0, nodes=40) - math.log(math.pi)
