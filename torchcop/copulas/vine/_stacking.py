@@ -76,7 +76,7 @@ def unrotate(pair: Copula) -> tuple[Copula, tuple[bool, bool]]:
 def family_of(copula: Copula) -> Hashable:
     """A key that is equal for copulas that differ in nothing but their parameters' values."""
     key: list[Hashable] = [type(copula)]
-    derived = _derived_names(type(copula))  # type: ignore[arg-type]
+    derived = _derived_names(type(copula))
     for name, value in vars(copula).items():
         if name in copula._parameter_names:
             key.append((name, value.shape))

@@ -68,7 +68,8 @@ def _run(
     tasks: list[_Task], needed: Collection[Slot], density: bool, shape: torch.Size, values: dict[Slot, Row]
 ) -> list[Tensor]:
     """Evaluate edges of one family. Puts their h-functions in ``values``, and returns their terms of the density."""
-    pair, terms = tasks[0].pair, []
+    pair = tasks[0].pair
+    terms: list[Tensor] = []
     sides = [side for side in (0, 1) if any(task.slots[side] in needed for task in tasks)]
     if isinstance(pair, IndependenceCopula):
         outputs = [[task.arguments[side] for task in tasks] for side in sides]

@@ -124,7 +124,7 @@ class VineStructure:
 
 def _edge(edge: Sequence[Any]) -> Edge:
     try:
-        first, second, given = (*edge, ()) if len(edge) == 2 else edge
+        first, second, given = (edge[0], edge[1], ()) if len(edge) == 2 else edge
         return Edge(operator.index(first), operator.index(second), tuple(sorted(map(operator.index, given))))
     except (TypeError, ValueError):
         raise ValueError(f"An edge is (first, second, given): two columns and a list of them. Got {edge!r}.") from None
