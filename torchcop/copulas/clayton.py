@@ -65,6 +65,15 @@ class ClaytonCopula(ArchimedeanCopula):
             return forms.inverse_ratio(self.theta, ratio, known)
         return forms.signed_ratio(self.theta, ratio, known, inverse=True)[0]
 
+    def _rsample(self, shape: torch.Size) -> Point:
+        draws = super()._rsample(shape)
+        if not self._may_be_negative():
+            return draws
+        # Towards -1 the mass lies within rounding of the edge of the support. Round inwards, so draws have a density.
+        log = draws[1].log
+        step = (self.theta < 0) * (1 - log.detach()) * (8 * torch.finfo(log.dtype).eps)
+        return Point.of(draws[0], Probability.from_log(log + torch.minimum(step, -log.detach() / 2)))
+
     def _kendall_tau(self, i: int, j: int) -> Tensor:
         return self.theta / (self.theta + 2)
 

@@ -65,7 +65,8 @@ class FrankCopula(ArchimedeanCopula):
         return self._by_kernel(_plain.frank, u, "value")
 
     def _joint(self, u: Probability) -> Probability:
-        return _unwarp(self.theta, log_odds(self._inner(u)))
+        odds = log_odds(self._inner(u))
+        return _unwarp(self.theta, odds, self.theta - odds)
 
     def _conditional_cdf(self, u: Probability, known: Probability, count: int) -> Probability:
         odds = _warped_odds(self.theta, u) - self.theta * known.value
@@ -73,7 +74,7 @@ class FrankCopula(ArchimedeanCopula):
 
     def _conditional_quantile(self, w: Probability, known: Probability, count: int) -> Probability:
         odds = log_odds(w) if count == 1 else -log_expm1_exp(self._hazard(known, count).log_gap(w))
-        return _unwarp(self.theta, odds + self.theta * known.value)
+        return _unwarp(self.theta, odds + self.theta * known.value, self.theta * known.complement().value - odds)
 
     def _kendall_tau(self, i: int, j: int) -> Tensor:
         return 4 * debye_remainder(1, self.theta)
@@ -109,15 +110,15 @@ def _warped_odds(theta: Tensor, u: Probability) -> Tensor:
     return log_odds(u) + scaled + (log_exprel(-scaled) - log_exprel(-theta * u.complement().value))
 
 
-def _unwarp(theta: Tensor, odds: Tensor) -> Probability:
-    """The inverse of :func:`_warped_odds`."""
+def _unwarp(theta: Tensor, odds: Tensor, rest: Tensor) -> Probability:
+    """The inverse of :func:`_warped_odds`. ``rest`` is ``theta - odds``, which a caller may have more exactly."""
     # A change of sign exchanges u with 1 - u and r with 1 - r. Unlike abs, this keeps the slope at 0.
     sign = 1 - 2 * (theta < 0).to(theta.dtype)
-    size, odds = sign * theta, sign * odds
+    size, odds, rest = sign * theta, sign * odds, sign * rest
     log_scale = log_exprel(-size)
     # The logarithms of u and 1 - u, each accurate when it is the smaller.
-    low = log_log1p_exp(log_scale + odds + logsigmoid(size - odds), size)
-    high = log_log1p_exp(log_scale + (size - odds) + logsigmoid(odds), size)
+    low = log_log1p_exp(log_scale + odds + logsigmoid(rest), size)
+    high = log_log1p_exp(log_scale + rest + logsigmoid(odds), size)
     return from_log_odds(sign * (low - high))
 
 

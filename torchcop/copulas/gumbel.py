@@ -13,7 +13,17 @@ from torchcop.copulas._archimedean import ArchimedeanCopula, theta_from_tau, upp
 from torchcop.copulas._hazard import Hazard, Series, orders
 from torchcop.copulas.point import Point
 from torchcop.special import Probability
-from torchcop.special.loglog import from_loglog, log_expm1_exp, log_softplus, loglog, row_logsumexp, row_sum
+from torchcop.special._ranges import tiny
+from torchcop.special.loglog import (
+    from_log,
+    from_loglog,
+    log1mexp_exp,
+    log_expm1_exp,
+    log_softplus,
+    loglog,
+    row_logsumexp,
+    row_sum,
+)
 
 
 class GumbelCopula(ArchimedeanCopula):
@@ -56,7 +66,17 @@ class GumbelCopula(ArchimedeanCopula):
 
     def _conditional_quantile(self, w: Probability, known: Probability, count: int) -> Probability:
         log_norm = loglog(known)
-        return from_loglog(log_norm + log_ratio(self.theta, self._hazard(log_norm, count).log_gap(w)))
+        hazard = self._hazard(log_norm, count)
+        root = hazard.log_gap(w)
+        if count > 1:
+            return from_loglog(log_norm + log_ratio(self.theta, root))
+        gap, log_share = root.exp(), log1mexp_exp(root + self.theta.log()) / self.theta
+        norm = (log_norm + gap).exp()
+        with torch.no_grad():
+            # A Newton step on the norm itself, which loses digits in that sum when its terms are large and cancel.
+            excess = torch.addcmul(w.log + known.log, hazard.slope, gap) + norm
+            correction = excess / (norm + (hazard.slope + tiny(norm))) - 1
+        return from_log(norm * correction * log_share.exp(), lambda: log_norm + gap + log_share)
 
     def _kendall_tau(self, i: int, j: int) -> Tensor:
         return (self.theta - 1) / self.theta

@@ -21,21 +21,18 @@ _SERIES = 0.25
 
 def log_softplus(x: Tensor) -> Tensor:
     r""":math:`\log \log(1 + e^x)`."""
-    near = x.clamp(min=-_LINEAR)
-    return softplus(near, threshold=_LINEAR).log() + (x - near)
+    return softplus(x.clamp(min=-_LINEAR), threshold=_LINEAR).log() - _shortfall(x)
 
 
 def log_expm1_exp(x: Tensor) -> Tensor:
     r""":math:`\log(\exp(e^x) - 1)`, the inverse of :func:`log_softplus`."""
-    near = x.clamp(min=-_LINEAR)
-    inner = near.exp()
-    return inner + torch.expm1(-inner).neg().log() + (x - near)
+    inner = x.clamp(min=-_LINEAR).exp()
+    return inner + torch.expm1(-inner).neg().log() - _shortfall(x)
 
 
 def log1mexp_exp(x: Tensor) -> Tensor:
     r""":math:`\log(1 - \exp(-e^x))`."""
-    near = x.clamp(min=-_LINEAR)
-    return log1mexp(-near.clamp(max=_LINEAR).exp()) + (x - near)
+    return log1mexp(-x.clamp(-_LINEAR, _LINEAR).exp()) - _shortfall(x)
 
 
 def log_exprel(x: Tensor) -> Tensor:
@@ -48,8 +45,7 @@ def log_exprel(x: Tensor) -> Tensor:
 
 def log1p_exp(x: Tensor, factor: Tensor) -> Tensor:
     r""":math:`\log(1 + c e^x)`, with the right slope in the factor :math:`c` at 0, where its logarithm has none."""
-    near = x.clamp(max=reach(x))
-    return torch.log1p(factor * near.exp()) + (x - near) * (factor > 0).to(x.dtype)
+    return torch.log1p(factor * x.clamp(max=reach(x)).exp()) + (x - reach(x)).relu() * (factor > 0).to(x.dtype)
 
 
 def log_add_exp(base: Tensor, x: Tensor, factor: Tensor) -> Tensor:
@@ -124,6 +120,11 @@ def row_logsumexp(x: Tensor) -> Tensor:
     top = torch.maximum(*x.detach().unbind(-1))
     first, second = x.unbind(-1)
     return top + ((first - top).exp() + (second - top).exp()).log()
+
+
+def _shortfall(x: Tensor) -> Tensor:
+    # Not the clamped x less x, whose slopes of 1 and -1 would wipe out a small one beside them.
+    return (-_LINEAR - x).relu()
 
 
 def _log_exprel_series(x: Tensor) -> Tensor:
