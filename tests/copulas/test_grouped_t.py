@@ -28,6 +28,7 @@ class TestIndependent(CopulaContract):
     draws = 1000
 
 
+@pytest.mark.slow
 class TestComonotone(CopulaContract):
     parameters = {"df": [3.0, 8.0], "rho": 0.6}
     build = staticmethod(lambda df, rho: GroupedTCopula(df, [0, 1], rho=rho, mixing="comonotone"))
@@ -45,9 +46,11 @@ def test_density_of_a_pair_agrees_with_quadrature(mixing, df, rho):
     np.testing.assert_allclose(result, expected, atol=1e-6, rtol=0)
 
 
-@pytest.mark.parametrize(("df", "rho"), [([1.0, 8.0], 0.95), ([0.5, 30.0], 0.99), ([20.0, 2.0], 0.97)])
+@pytest.mark.parametrize(
+    ("df", "rho"), [([1.0, 8.0], 0.95), ([0.5, 30.0], 0.99), ([20.0, 2.0], 0.97), ([0.5, 3.0], 0.99)]
+)
 def test_comonotone_density_where_the_integrand_has_a_second_narrow_peak(df, rho):
-    u = np.array(list(itertools.product([1e-8, 1e-4, 0.02, 0.3], repeat=2)))
+    u = np.array(list(itertools.product([1e-8, 1.5e-7, 1e-6, 1e-4, 0.02], repeat=2)))
     expected = log_density(u, df, [0, 1], np.array([[1, rho], [rho, 1]]), "comonotone")
     result = GroupedTCopula(df, [0, 1], rho=rho, mixing="comonotone").log_prob(tensor(u))
     np.testing.assert_allclose(result, expected, atol=1e-5, rtol=0)

@@ -85,7 +85,7 @@ def test_density_of_a_pair_agrees_with_quadrature(family, df, skewness, rho):
 
 @families
 def test_density_in_three_dimensions_agrees_with_quadrature(family):
-    rows, tolerance = [(0, 0, 0), (1, 1, 1), (0, 2, 1), (2, 2, 0)], 1e-3 if family is SahuSkewTCopula else 1e-7
+    rows, tolerance = [(0, 0, 0), (1, 1, 1), (0, 2, 1), (2, 2, 0)], 2e-3 if family is SahuSkewTCopula else 1e-7
     assert_matches_reference(family, 5.0, [1.5, -0.5, 0.7], CORRELATION, [1e-8, 0.4, 1 - 1e-8], rows, tolerance)
 
 

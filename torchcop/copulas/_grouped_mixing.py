@@ -29,7 +29,7 @@ def comonotone_integral(df: Tensor, sizes: Tensor) -> Integral:
         df: Shape ``(..., groups)``.
         sizes: :math:`n`, of shape ``(groups,)``.
     """
-    cubics, groups, step = _log_inverse_scales(df), df.shape[-1], (_HIGH - _LOW) / _SCAN
+    cubics, groups = _log_inverse_scales(df), df.shape[-1]
     table = cubics.reshape(-1, groups, 4).permute(2, 1, 0).reshape(4 * groups, -1)
     first = _STEPS * torch.arange(df[..., 0].numel(), device=df.device).view(df.shape[:-1])
 
@@ -48,9 +48,14 @@ def comonotone_integral(df: Tensor, sizes: Tensor) -> Integral:
             r, rest = scales(y)
             return rest - ((form @ r) * r).sum(1) / 2
 
-        grid = torch.linspace(_LOW, _HIGH, _SCAN + 1, dtype=form.dtype, device=form.device)
-        heights, peaks, valley = _two_peaks(form, *scales(grid))
-        peaks, valley = _LOW + (peaks + 0.5).to(grid) * step, grid[valley]
+        with torch.no_grad():
+            shares = torch.linspace(0, 1, _SCAN + 1, dtype=form.dtype, device=form.device)
+            grid = (_LOW + (_HIGH - _LOW) * shares).expand(len(form), -1)
+            # A first scan finds the stretch that can matter, and a second its peaks.
+            grid = torch.lerp(*_stretch_that_matters(form, grid, *scales(grid)), shares)
+            heights, steps, valley = _two_peaks(*_step_heights(form, *scales(grid)))
+            step = grid[:, 1:2] - grid[:, :1]
+            peaks, valley = grid.gather(1, steps) + step / 2, grid.gather(1, valley)
         before = peaks[:, 1:] < peaks[:, :1]
         result = log_peak_integral(
             exponent, valley.where(before, _LOW), valley.where(~before, _HIGH), peaks[:, :1], step, nodes=32
@@ -109,9 +114,8 @@ def _log_inverse_scales(df: Tensor) -> Tensor:
     return torch.stack([value[..., :-1, :], start, 3 * rise - 2 * start - end, start + end - 2 * rise], -1)
 
 
-@torch.no_grad()
-def _two_peaks(form: Tensor, r: Tensor, rest: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The heights and the steps of a scan's two highest peaks, and the point of the valley between them.
+def _step_heights(form: Tensor, r: Tensor, rest: Tensor) -> tuple[Tensor, Tensor]:
+    """The exponent at the points of a scan, and an estimate of its greatest value in each step between them.
 
     Under strong correlation there is a spike where the scales bring the columns into line, and it can be far narrower
     than a step. The least value of the quadratic form along each step's chord reveals it.
@@ -123,13 +127,26 @@ def _two_peaks(form: Tensor, r: Tensor, rest: Tensor) -> tuple[Tensor, Tensor, T
     least = r[..., :-1] + t.unsqueeze(1) * chord
     values = rest - quadratic / 2
     inner = torch.lerp(rest[:, :-1], rest[:, 1:], t) - ((form @ least) * least).sum(1) / 2
-    heights = torch.maximum(inner, torch.maximum(values[:, :-1], values[:, 1:]))
+    return values, torch.maximum(inner, torch.maximum(values[:, :-1], values[:, 1:]))
+
+
+def _stretch_that_matters(form: Tensor, grid: Tensor, r: Tensor, rest: Tensor) -> tuple[Tensor, Tensor]:
+    values, heights = _step_heights(form, r, rest)
+    level, steps = values.amax(1, keepdim=True) - 25, torch.arange(_SCAN, device=r.device)
+    # The exponent is at most rest, which is a sure bound from the left.
+    first = steps.masked_fill(rest[:, 1:] < level, _SCAN - 1).amin(1, keepdim=True)
+    last = (steps * (heights > level)).amax(1, keepdim=True)
+    return grid.gather(1, first), grid.gather(1, (last + 2).clamp(max=_SCAN))
+
+
+def _two_peaks(values: Tensor, heights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The heights and the steps of a scan's two highest peaks, and the point of the valley between them."""
     padded = torch.nn.functional.pad(heights, (1, 1), value=-math.inf)
     heights, steps = heights.masked_fill((heights <= padded[:, :-2]) | (heights < padded[:, 2:]), -math.inf).topk(2)
     # A lone peak gets a partner in the first step, or in the last if it lies that low itself.
     alone = heights[:, 1:] == -math.inf
     steps = torch.cat([steps[:, :1], torch.where(alone, (steps[:, :1] < 2) * (_SCAN - 1), steps[:, 1:])], 1)
-    points = torch.arange(_SCAN + 1, device=r.device)
+    points = torch.arange(_SCAN + 1, device=values.device)
     between = (points > steps.amin(1, keepdim=True)) & (points <= steps.amax(1, keepdim=True))
     valley = values.masked_fill(~between, math.inf).argmin(1, keepdim=True)
     return heights, steps, valley.clamp(1, _SCAN - 1)

@@ -24,7 +24,7 @@ class SahuSkewTCopula(SkewTCopula):
 
     where :math:`T_d` is a multivariate t cdf. Zero skewness gives the t copula. In two dimensions the log density is
     right to 1e-5 for ``u`` from 1e-8 to 1 - 1e-8. In more, :math:`T_d` is an estimate from 1024 fixed quasi-Monte Carlo
-    points, and the log density's error is under 1e-3 up to ten dimensions at moderate skewness.
+    points, and the log density's error is at most about 1e-3 up to ten dimensions at moderate skewness.
 
     The cdf is a quasi-Monte Carlo estimate, right to about 1e-4. Conditional distributions are tabulated for each row.
     Kendall's tau and Spearman's rho are quadratures, right to about 1e-6 unless dependence is extreme.

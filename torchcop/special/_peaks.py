@@ -34,7 +34,7 @@ def by_rows(function: Callable[..., Tensor], tensors: Sequence[Tensor], ranks: S
 
 
 def log_peak_integral(
-    exponent: Callable[[Tensor], Tensor], low: Tensor, high: Tensor, guess: Tensor, radius: float, nodes: int
+    exponent: Callable[[Tensor], Tensor], low: Tensor, high: Tensor, guess: Tensor, radius: Tensor | float, nodes: int
 ) -> Tensor:
     r""":math:`\log \int e^{g(y)} dy` from ``low`` to ``high``, by a Gauss-Legendre rule on each side of the peak.
 
@@ -49,7 +49,7 @@ def log_peak_integral(
     with torch.no_grad():
         peak, offsets = guess, torch.arange(8).to(guess) - 3.5
         for _ in range(5):
-            radius /= 4.5
+            radius = radius / 4.5
             trials = (peak + radius * offsets).clamp(low, high)
             top, at = exponent(trials).max(-1, keepdim=True)
             peak = trials.gather(-1, at)
