@@ -288,7 +288,7 @@ def test_kernels_have_every_kind_of_derivative(name):
 @pytest.mark.parametrize("name", WITH_KERNELS)
 @pytest.mark.parametrize("per_row", [False, True])
 def test_many_rows_agree_with_the_careful_formula(name, per_row):
-    (family, values), rows = TYPICAL[name], 70_000
+    (family, values), rows = TYPICAL[name], 140_000
     scale = 1 + torch.rand(rows, dtype=torch.float64) if per_row else tensor(1.0)
     first = (values[0] * scale).requires_grad_()
     copula = family(first, *values[1:])

@@ -31,6 +31,7 @@ class ArchimedeanCopula(Copula):
     """
 
     _splits_by_row = True
+    _block_entries = 2**17  # The kernels work in place, so more rows fit the cache.
 
     def __init__(self, dim: int, parameters: Mapping[str, Any], validate_args: bool | None) -> None:
         if isinstance(dim, int | np.integer) and dim < 2:
@@ -69,7 +70,7 @@ class ArchimedeanCopula(Copula):
 
         def careful(first: Tensor, second: Tensor, *parameters: Tensor) -> Tensor:
             copula = self._copy()
-            vars(copula).update(zip(self._parameter_names, parameters, strict=True))
+            copula.__dict__.update(zip(self._parameter_names, parameters, strict=True))
             return copula._log_density(_FROM_VIEW[view](torch.stack(torch.broadcast_tensors(first, second), -1)))
 
         parameters = (getattr(self, name) for name in self._parameter_names)

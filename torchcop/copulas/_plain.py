@@ -185,8 +185,9 @@ def rough_joe_clayton(u: Tensor, v: Tensor, theta: float, delta: float) -> tuple
     value.mul_(theta - 1).add_(first, alpha=-1 - delta).add_(second, alpha=-1 - delta)
     log_bracket = first.mul_(-delta / _LOG_2).exp2_().add_(second.mul_(-delta / _LOG_2).exp2_()).sub_(1).log_()
     joint = torch.mul(log_bracket, -1 / (delta * _LOG_2), out=second).exp2_()
-    near_edge |= joint.clamp(5e-5 * (1 + delta), 1 - 5e-5 * (1 + 1 / delta)) != joint
     value.add_(log_bracket, alpha=-2 - 1 / delta)
+    low, high = 5e-5 * (1 + delta), 1 - 5e-5 * (1 + 1 / delta)
+    near_edge |= torch.sub(joint, (low + high) / 2, out=first).abs_() > (high - low) / 2
     rest = joint.neg_().add_(1)
     value.add_(torch.mul(rest, 1 + theta * delta, out=first).add_(theta - 1).log_())
     return value.add_(rest.log_(), alpha=1 / theta - 2), near_edge.nonzero().squeeze(-1)

@@ -51,6 +51,7 @@ class Copula(TorchDistribution):
     _kind: tuple[torch.dtype, torch.device] | None
     # Whether all that depends on the batch is in parameters without event dimensions, so that slicing them is enough.
     _splits_by_row = False
+    _block_entries = 2 * _BLOCK
 
     def __init__(
         self,
@@ -274,7 +275,7 @@ class Copula(TorchDistribution):
 
     def _in_blocks(self, function: Callable[[Self, Tensor], Tensor], u: Tensor) -> Tensor:
         """``function(self, u)``. On the CPU, many rows go a cache-sized block at a time."""
-        size = max(2 * _BLOCK // self.dim, 256)
+        size = max(self._block_entries // self.dim, 256)
         if u.numel() <= 2 * size * self.dim or u.device.type != "cpu":
             return function(self, u)
         if self._batch_shape:
