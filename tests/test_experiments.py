@@ -8,6 +8,8 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 QUICK = {
+    "factor_scaling": ("--small 20 --large 200 --rows 5 --repeats 1", "memory ratio", False),
+    "copula_gallery": ("--figure figure.png --grid 8 --draws 10", "Wrote", False),
     "demo": ("--out fit --steps 40", "CRPS", False),
     "small_tables": ("--data [nonlinear] --repeats 1 --steps 30 --workers 1", "gain_se", False),
     "uci": ("--data [yacht] --splits 1 --rows validation --steps 30 --workers 1", "cover90", True),

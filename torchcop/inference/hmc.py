@@ -76,16 +76,26 @@ class AdaptiveHMC:
         scale: A guess ``(..., n)`` at the standard deviations.
         warmup: The number of tuning steps.
         most_steps: A limit on the leapfrog steps of one trajectory.
+        length: The longest trajectory, in standard deviations. The default crosses a Gaussian.
     """
 
-    def __init__(self, log_density: LogDensity, position: Tensor, scale: Tensor, warmup: int, most_steps: int = 32):
+    def __init__(
+        self,
+        log_density: LogDensity,
+        position: Tensor,
+        scale: Tensor,
+        warmup: int,
+        most_steps: int = 32,
+        length: float = 2.5,
+    ) -> None:
         self.log_density, self.warmup, self.most_steps = log_density, warmup, most_steps
+        self.length = length
         self.state = evaluate(log_density, position)
         if not self.state.log_density.isfinite().all():
             raise FloatingPointError("The log density is not finite where the chains start.")
         self.root = torch.diag_embed(scale.expand(position.shape[1:]))
         self.log_step_size = position.new_full(position.shape[1:-1], math.log(0.25))
-        self._length = min(8, most_steps)
+        self._steps = min(8, most_steps)
         self._done = self._since_metric = 0
         self._window: list[State] = []
         # Windows double in length, and leave the last fifth of the warm-up to the step size.
@@ -93,7 +103,7 @@ class AdaptiveHMC:
 
     def step(self) -> Record:
         # Random lengths and step sizes keep a trajectory from returning to its start, or sticking in a narrow place.
-        steps = int(torch.randint((self._length + 1) // 2, self._length + 1, ()))
+        steps = int(torch.randint((self._steps + 1) // 2, self._steps + 1, ()))
         step_size = self.log_step_size.exp() * torch.empty_like(self.state.log_density).uniform_(0.6, 1.2)
         self.state, record = transition(self.log_density, self.state, self.root, step_size, steps)
         self._done += 1
@@ -111,8 +121,7 @@ class AdaptiveHMC:
             self.root = _refit_root(self.root, positions, gradients)
             self.log_step_size = self.log_step_size.clamp(min=math.log(0.1))
             self._window, self._since_metric = [], 0
-        # Long enough to cross a standard normal.
-        self._length = min(math.ceil(2.5 / float(self.log_step_size.median().exp())), self.most_steps)
+        self._steps = min(math.ceil(self.length / float(self.log_step_size.median().exp())), self.most_steps)
 
 
 def _times(matrix: Tensor, vector: Tensor) -> Tensor:

@@ -10,7 +10,6 @@ from torchcop.inference.diagnostics import Samples, verdict
 from torchcop.inference.hmc import AdaptiveHMC
 from torchcop.inference.maximize import maximize
 from torchcop.models.regression._collapsed import Collapsed
-from torchcop.models.regression._scale_moves import ScaleMoves
 
 
 def find_mode(target: Collapsed) -> Tensor:
@@ -31,13 +30,12 @@ def sample(target: Collapsed, start: Tensor, plan: ChainPlan, most_steps: int = 
         plan: The size of the run.
         most_steps: A limit on the leapfrog steps of one iteration.
     """
-    kernel = AdaptiveHMC(target.log_posterior, start, target.spread(start.mean(0)), plan.warmup, most_steps)
-    moves = ScaleMoves(target) if target.horseshoe and target.features.shape[-1] > 1 else None
+    # Collinear features pin a sum of squared local scales, which in logarithms is a long, bent ridge.
+    length = 5.0 if target.horseshoe else 2.5
+    kernel = AdaptiveHMC(target.log_posterior, start, target.spread(start.mean(0)), plan.warmup, most_steps, length)
     kept, divergent = [], []
     for iteration in range(plan.warmup + plan.draws):
         record = kernel.step()
-        if moves is not None:
-            kernel.state = moves(kernel.state)
         if iteration >= plan.warmup:
             parameters = target.unpack(kernel.state.position)
             conditional = target.conditional(parameters)
