@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self
@@ -281,8 +282,9 @@ class Copula(TorchDistribution):
         if self._batch_shape:
             if not self._splits_by_row or u.dim() != 2 or self._batch_shape != u.shape[:1]:
                 return function(self, u)
-            return torch.cat([function(*each) for each in zip(self._split(size), u.split(size), strict=True)])
-        result = torch.cat([function(self, rows) for rows in u.reshape(-1, self.dim).split(size)])
+            return _gather(map(function, self._split(size), u.split(size)), len(u))
+        table = u.reshape(-1, self.dim)
+        result = _gather((function(self, rows) for rows in table.split(size)), len(table))
         return result.view(u.shape[:-1] + result.shape[1:])
 
     def _split(self, size: int) -> list[Self]:
@@ -362,6 +364,17 @@ def _broadcast(*shapes: torch.Size) -> torch.Size:
     # torch.broadcast_shapes takes tens of microseconds, which is much of a small batch's density.
     distinct = {shape for shape in shapes if shape}
     return torch.Size(np.broadcast_shapes(*shapes) if len(distinct) > 1 else next(iter(distinct), ()))
+
+
+def _gather(blocks: Iterator[Tensor], rows: int) -> Tensor:
+    """``torch.cat``. Without a graph, each block is copied while it is in the cache, and the next reuses its memory."""
+    first = next(blocks)
+    if first.requires_grad:
+        return torch.cat([first, *blocks])
+    result = first.new_empty((rows, *first.shape[1:]))
+    for start, block in zip(range(0, rows, len(first)), itertools.chain([first], blocks), strict=True):
+        result[start : start + len(first)] = block
+    return result
 
 
 def _expand(tensor: Tensor, shape: torch.Size) -> Tensor:
