@@ -8,6 +8,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 QUICK = {
+    "copula_speed": ("--points 2000 --repeats 1 --vine_dim 3 --families [gaussian,clayton]", "geometric mean", False),
     "factor_scaling": ("--small 20 --large 200 --rows 5 --repeats 1", "memory ratio", False),
     "copula_gallery": ("--figure figure.png --grid 8 --draws 10", "Wrote", False),
     "demo": ("--out fit --steps 40", "CRPS", False),

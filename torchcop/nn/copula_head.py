@@ -49,6 +49,11 @@ def _loadings(free: Tensor, dim: int) -> Tensor:
     return loadings + 0.3 * start
 
 
+def _gumbel_mixture(free: Tensor, dim: int) -> Copula:
+    tau_a, delta_a, tau_b, delta_b, weight = _unit(free).unbind(-1)
+    return copulas.GumbelMixtureCopula(0.99 * tau_a, delta_a, 0.99 * tau_b, delta_b, weight)
+
+
 def _pairs(dim: int) -> int:
     return dim * (dim - 1) // 2
 
@@ -91,11 +96,7 @@ _FAMILIES = {
         lambda free, _: copulas.JoeClaytonCopula(1 + _positive(free[..., 0]), _positive(free[..., 1])),
         True,
     ),
-    "gumbel_mixture": _Family(
-        lambda *_: 5,
-        lambda free, _: copulas.GumbelMixtureCopula(*(_unit(free) * free.new_tensor([0.98, 1, 0.98, 1, 1])).unbind(-1)),
-        True,
-    ),
+    "gumbel_mixture": _Family(lambda *_: 5, _gumbel_mixture, True),
     "sahu_skew_t": _skewed(copulas.SahuSkewTCopula),
     "azzalini_skew_t": _skewed(copulas.AzzaliniSkewTCopula),
     "hyperbolic_skew_t": _skewed(copulas.HyperbolicSkewTCopula),
