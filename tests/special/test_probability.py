@@ -123,3 +123,10 @@ def test_meta_device(source):
     p = BUILDERS[source](given).finite()
     sum(getattr(p, view) for view in VIEWS).sum().backward()
     assert (p.device.type, p.dtype, given.grad.shape) == ("meta", torch.float32, (3,))
+
+
+def test_many_normal_scores_at_once_are_as_exact_as_few():
+    from scipy.special import ndtri
+
+    p = torch.cat([torch.rand(20_000, dtype=torch.float64) ** power for power in (0.001, 1, 50)]).view(3, -1).T
+    torch.testing.assert_close(Probability(p).normal_score, torch.from_numpy(ndtri(p.numpy())), rtol=2e-15, atol=5e-16)

@@ -16,6 +16,18 @@ def ndtr(z: Tensor) -> Tensor:
     return 0.5 * torch.erfc(-_SQRT_HALF * z)
 
 
+def ndtri(p: Tensor) -> Tensor:
+    r"""Elementwise :math:`\Phi^{-1}(p)`. Many float64 values on the CPU take half the time of torch's own."""
+    many = p.numel() > 4096 and p.dtype == torch.float64 and p.device.type == "cpu" and not p.requires_grad
+    if not many or torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+        return torch.special.ndtri(p)
+    # erfinv is vectorised, but 2p - 1 loses digits in the tails, so those are done again.
+    flat = p.reshape(-1)
+    centred = (2 * flat).sub_(1)
+    tails = (centred.abs() > 1 - 2**-6).nonzero().squeeze(-1)
+    return centred.erfinv_().mul_(math.sqrt(2)).index_copy_(0, tails, torch.special.ndtri(flat[tails])).view(p.shape)
+
+
 def log_ndtr(z: Tensor) -> Tensor:
     r"""Elementwise :math:`\log \Phi(z)`. The value is torch's; torch's slope cancels for large negative ``z``."""
     return _LogNdtr.apply(z) if z.requires_grad else torch.special.log_ndtr(z)

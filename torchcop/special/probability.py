@@ -11,7 +11,7 @@ from torch import Tensor
 from torchcop.special._host import known_to_hold
 from torchcop.special._ranges import known_within
 from torchcop.special.logspace import log1mexp
-from torchcop.special.normal import log_ndtr, lower_normal_score, ndtr
+from torchcop.special.normal import log_ndtr, lower_normal_score, ndtr, ndtri
 
 # A view's name, and whether it describes 1 - p rather than p.
 _Key = tuple[str, bool]
@@ -200,7 +200,7 @@ class Probability:
             return move_inside(value)
         inside = self._view("inside", False)
         if name == "score":
-            return torch.special.ndtri(inside)
+            return ndtri(inside)
         return torch.log1p(-inside) if upper else inside.log()
 
     def _derive_from_logs(self, name: str, upper: bool) -> Tensor:
