@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from torchcop.copulas import _plain
-from torchcop.copulas.base import Copula, _join
+from torchcop.copulas._parameters import join_kinds
+from torchcop.copulas.base import Copula
 from torchcop.copulas.chain import Link, UniformLink
 from torchcop.copulas.point import Point
 from torchcop.special import Probability
@@ -129,7 +130,7 @@ class Measures:
 
     def __init__(self, family: type[Copula], validate_args: bool | None, *values: Any) -> None:
         given = [torch.tensor(each) if isinstance(each, np.ndarray) else each for each in values]
-        self._kind = _join([(each.dtype, each.device) for each in given if isinstance(each, Tensor)])
+        self._kind = join_kinds([(each.dtype, each.device) for each in given if isinstance(each, Tensor)])
         self._name, self._validate = family.__name__, Copula._validate_args if validate_args is None else validate_args
         device = "cpu" if self._kind is None else self._kind[1]
         self.values = [torch.as_tensor(each, dtype=torch.float64, device=device) for each in given]

@@ -16,6 +16,7 @@ from torchcop.copulas.point import Point
 from torchcop.margins import interval, margin_to, probability, quantile
 from torchcop.margins._density import log_density
 from torchcop.margins._rules import check_univariate, is_discrete, rule_of, support_of
+from torchcop.margins._support import support_ends
 from torchcop.margins.moving import margin_kinds
 from torchcop.special import Probability, log1mexp
 from torchcop.special.logspace import LOG_HALF
@@ -116,6 +117,16 @@ class Columns:
         # From copies, since these cache parameters in a second form, which some classes then prefer to the exact one.
         values = [_moment(copy.copy(margin), name) for margin in self.margins]
         return self._narrow(values[0].expand(*values[0].shape[:-1], self.dim)) if self.batched else _stack(values)
+
+    def move_inside(self, value: Tensor) -> Tensor:
+        """Draws, with a continuous one that has rounded to an end of its support moved to a float inside."""
+        if not self.batched:
+            pairs = zip(self.margins, value.unbind(-1), strict=True)
+            return torch.stack([_off_the_ends(support_of(margin), column) for margin, column in pairs], -1)
+        if isinstance(self.indices, range):
+            return _off_the_ends(support_of(self.margins[0]), value)
+        supports = (_column_support(self.margins[0], index, self.dim) for index in self.indices)
+        return torch.cat([_off_the_ends(*pair) for pair in zip(supports, value.split(1, -1), strict=True)], -1)
 
     def support(self) -> constraints.Constraint:
         if not self.batched:
@@ -233,3 +244,12 @@ class _DiscreteColumn(constraints.Constraint):
 
     def __repr__(self) -> str:
         return repr(self.base)
+
+
+def _off_the_ends(support: constraints.Constraint, value: Tensor) -> Tensor:
+    if support.is_discrete or not (hasattr(support, "lower_bound") or hasattr(support, "upper_bound")):
+        return value
+    (low, high), tiny = support_ends(support, value), torch.finfo(value.dtype).tiny
+    # Not the subnormal next to zero, whose reciprocal overflows in a density's gradient.
+    least, most = torch.maximum(low.nextafter(high), low + tiny), torch.minimum(high.nextafter(low), high - tiny)
+    return torch.where(value < least, least, torch.where(value > most, most, value))

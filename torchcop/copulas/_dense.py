@@ -13,6 +13,7 @@ from torch.distributions import constraints
 
 from torchcop.copulas._correlation import Pair, Triangle, cholesky
 from torchcop.copulas._elliptical import EllipticalCopula, derived
+from torchcop.copulas._parameters import as_given
 
 # How far a matrix may be from symmetry or a unit diagonal: above float32's rounding, and gradcheck's steps.
 TOLERANCE = 1e-5
@@ -30,7 +31,7 @@ class DenseCopula(EllipticalCopula):
         self, others: dict[str, Any], correlation: Any, scale_tril: Any, rho: Any, validate_args: bool | None
     ) -> None:
         forms = {"correlation": correlation, "scale_tril": scale_tril, "rho": rho}
-        given = {name: value for name, value in forms.items() if value is not None}
+        given = {name: as_given(value) for name, value in forms.items() if value is not None}
         if len(given) != 1:
             got = " and ".join(given) or "none"
             raise ValueError(f"{type(self).__name__} needs exactly one of {', '.join(forms)}, but got {got}.")

@@ -13,7 +13,8 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from torchcop.copulas._columns import Columns
-from torchcop.copulas.base import Copula, _join
+from torchcop.copulas._parameters import join_kinds
+from torchcop.copulas.base import Copula
 from torchcop.copulas.point import Point
 
 
@@ -75,7 +76,9 @@ class InDataUnits(TorchDistribution):
     def _sample(self, sample_shape: Sequence[int]) -> Tensor:
         (dtype, device), shape = self._own_kind(), torch.Size((*sample_shape, *self.batch_shape))
         copula, margins = self._cast(dtype, device)
-        return margins.quantile(self._draw(copula, shape)).to(dtype).expand(shape + self.event_shape)
+        return margins.move_inside(margins.quantile(self._draw(copula, shape)).to(dtype)).expand(
+            shape + self.event_shape
+        )
 
     def _own_kind(self) -> tuple[torch.dtype, torch.device]:
         return self._kind or (torch.get_default_dtype(), torch.get_default_device())
@@ -94,7 +97,7 @@ class InDataUnits(TorchDistribution):
             raise ValueError(f"{type(self).__name__} takes shape {expected}, but got {tuple(value.shape)}.")
         own = self._own_kind()
         kinds = [(own[0] if plain or not value.is_floating_point() else value.dtype, value.device)]
-        dtype, device = _join(kinds if self._kind is None else [*kinds, own]) or own
+        dtype, device = join_kinds(kinds if self._kind is None else [*kinds, own]) or own
         copula, margins = self._cast(dtype, device)
         return copula, margins, value.to(device, copula._dtype()), dtype
 

@@ -16,6 +16,7 @@ from torch.distributions import constraints
 
 from torchcop.copulas import _measures
 from torchcop.copulas._boxes import Interval, log_box
+from torchcop.copulas._parameters import as_given, broadcast, join_kinds, known_strictly_inside
 from torchcop.copulas.chain import Link, PairChain, SecondLink
 from torchcop.copulas.point import Point
 from torchcop.special import Probability
@@ -26,7 +27,6 @@ if TYPE_CHECKING:
     from torchcop.copulas.conditional import ConditionalCopula
 
 _BLOCK = 2**15  # Rows whose temporaries fit in a processor's cache.
-_INTERVALS = (type(constraints.real), constraints.greater_than, constraints.greater_than_eq, constraints.interval)
 
 
 class Copula(TorchDistribution):
@@ -50,6 +50,8 @@ class Copula(TorchDistribution):
     support: Any = constraints.independent(constraints.unit_interval, 1)
     has_rsample = True
     _kind: tuple[torch.dtype, torch.device] | None
+    # What was given, if some of it had to be cast. Each call casts it afresh, since an optimiser may have changed it.
+    _originals: Mapping[str, Any] = {}
     # Whether all that depends on the batch is in parameters without event dimensions, so that slicing them is enough.
     _splits_by_row = False
     _block_entries = 2 * _BLOCK
@@ -67,12 +69,10 @@ class Copula(TorchDistribution):
         self._parameter_names, self._part_names = tuple(parameters), tuple(parts)
         self.__dict__.update(parts)
         inner = list(self._parts())
-        values = {
-            name: torch.tensor(each) if isinstance(each, np.ndarray) else each for name, each in parameters.items()
-        }
+        values = {name: as_given(each) for name, each in parameters.items()}
         kinds = [(each.dtype, each.device) for each in values.values() if isinstance(each, Tensor)]
         # None while every parameter is a Python number. They are then float64, until an input says otherwise.
-        self._kind = _join(kinds + [each._kind for each in inner if each._kind is not None])
+        self._kind = join_kinds(kinds + [each._kind for each in inner if each._kind is not None])
         dtype, device = self._kind or (torch.float64, torch.device("cpu"))
         shapes = [each.batch_shape for each in inner]
         for name, each in values.items():
@@ -82,8 +82,12 @@ class Copula(TorchDistribution):
             self.__dict__[name] = value
             shapes.append(value.shape[: value.dim() - event_dim])
         if self._kind is not None:
+            tensors = {name: each for name, each in values.items() if isinstance(each, Tensor)}
+            stale = any(each is not getattr(self, name) for name, each in tensors.items())
+            if stale or any(each._originals or each._kind not in (None, self._kind) for each in inner):
+                self._originals = {**tensors, **parts}
             self.__dict__.update({name: _each(part, lambda c: c._to(dtype, device)) for name, part in parts.items()})
-        super().__init__(_broadcast(*shapes), torch.Size((int(dim),)), validate_args=False)
+        super().__init__(broadcast(*shapes), torch.Size((int(dim),)), validate_args=False)
         self._validate_args = Copula._validate_args if validate_args is None else validate_args
         if self._validate_args:
             self._validate_parameters()
@@ -96,17 +100,17 @@ class Copula(TorchDistribution):
         """The log density at ``value``, of shape ``(..., dim)``. Without validation it is -inf outside the cube."""
         copula, u, outside = self._admit(value)
         result = copula._in_blocks(lambda part, rows: part._log_prob(Point(Probability(rows))), u)
-        result = _expand(result, _broadcast(u.shape[:-1], self._batch_shape))
+        result = _expand(result, broadcast(u.shape[:-1], self._batch_shape))
         return result if outside is None else result.masked_fill(outside.any(-1), -math.inf)
 
     def cdf(self, value: Tensor) -> Tensor:
         """The probability that every column is at most its entry of ``value``, of shape ``(..., dim)``."""
         copula, u, outside = self._admit(value)
-        u = u if outside is None else torch.where(outside, (torch.as_tensor(value) > 1).to(u), u)
+        u = u if outside is None else torch.where(outside, (torch.as_tensor(as_given(value)) > 1).to(u), u)
         result = copula._log_cdf(Point(Probability(u))).exp()
         # On a face the answer is known, and should not carry the rounding of the nearest point inside.
         least, on_face = u.amin(-1), (u == 0).any(-1) | ((u < 1).sum(-1) <= 1)
-        return _expand(torch.where(on_face, least, result), _broadcast(u.shape[:-1], self._batch_shape))
+        return _expand(torch.where(on_face, least, result), broadcast(u.shape[:-1], self._batch_shape))
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """Draws strictly inside the cube, of shape ``sample_shape + batch_shape + (dim,)``, with unbiased gradients."""
@@ -124,11 +128,14 @@ class Copula(TorchDistribution):
         """The inverse of :meth:`rosenblatt`, which maps independent uniforms to draws."""
         return self._transform("_inverse_rosenblatt", w)
 
-    def condition(self, values: Mapping[int, Tensor | float]) -> ConditionalCopula:
-        """The distribution of the other columns, in their order, given ``{column: value}``."""
+    def condition(self, values: Mapping[int, Tensor | float], *, particles: int = 256) -> ConditionalCopula:
+        """The distribution of the other columns, in their order, given ``{column: value}``.
+
+        Where that has no exact form, each draw is picked by importance weight from ``particles`` proposals.
+        """
         from torchcop.copulas.conditional import ConditionalCopula
 
-        return ConditionalCopula(self, values)
+        return ConditionalCopula(self, values, particles)
 
     def kendall_tau(self, i: int = 0, j: int = 1) -> Tensor:
         """Kendall's tau of two columns, in the batch shape."""
@@ -152,7 +159,7 @@ class Copula(TorchDistribution):
         return self._new(1 / 12).expand(self._batch_shape + self._event_shape)
 
     def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> Self:
-        if _broadcast(self._batch_shape, torch.Size(batch_shape)) != tuple(batch_shape):
+        if broadcast(self._batch_shape, torch.Size(batch_shape)) != tuple(batch_shape):
             raise ValueError(f"The batch shape {tuple(self._batch_shape)} does not expand to {tuple(batch_shape)}.")
         new = self._copy()
         new._batch_shape = torch.Size(batch_shape)
@@ -220,7 +227,7 @@ class Copula(TorchDistribution):
     def _validate_parameters(self) -> None:
         for name in self._parameter_names:
             value, constraint = getattr(self, name), self.arg_constraints[name]
-            if _known_strictly_inside(value, constraint):
+            if known_strictly_inside(value, constraint):
                 continue
             valid = constraint.check(value)
             if not (valid.all() and value.isfinite().all()):
@@ -244,13 +251,14 @@ class Copula(TorchDistribution):
 
     def _to(self, dtype: torch.dtype, device: torch.device) -> Self:
         """This copula with its parameters, and those of its parts, cast and moved."""
-        if self._kind == (dtype, device):
+        if self._kind == (dtype, device) and not self._originals:
             return self
         new = self._copy()
+        new.__dict__.update(new.__dict__.pop("_originals", {}))
         new._kind = dtype, device
-        new.__dict__.update({name: getattr(self, name).to(device, dtype) for name in self._parameter_names})
+        new.__dict__.update({name: getattr(new, name).to(device, dtype) for name in self._parameter_names})
         new.__dict__.update(
-            {name: _each(getattr(self, name), lambda c: c._to(dtype, device)) for name in self._part_names}
+            {name: _each(getattr(new, name), lambda c: c._to(dtype, device)) for name in self._part_names}
         )
         return new
 
@@ -301,9 +309,8 @@ class Copula(TorchDistribution):
 
     def _admit(self, value: Any) -> tuple[Self, Tensor, Tensor | None]:
         """The cast copula; the cast input, with 1/2 for its entries outside the cube; and which those are, if any."""
-        if not isinstance(value, Tensor):
-            exact = np.asarray(value)
-            value = torch.tensor(exact) if hasattr(value, "shape") else torch.tensor(exact, dtype=self._dtype())
+        if not isinstance(value := as_given(value), Tensor):
+            value = torch.tensor(value, dtype=torch.float64 if self._kind is None else self._dtype())
         if value.shape[-1:] != self._event_shape:
             raise ValueError(f"{type(self).__name__} takes shape (..., {self.dim}), but got {tuple(value.shape)}.")
         copula = self._meet(value)
@@ -319,7 +326,7 @@ class Copula(TorchDistribution):
     def _transform(self, method: str, value: Tensor) -> Tensor:
         copula, u, outside = self._admit(value)
         result = copula._in_blocks(lambda part, rows: getattr(part, method)(Point(Probability(rows))).value, u)
-        result = _expand(result, _broadcast(u.shape[:-1], self._batch_shape) + self._event_shape)
+        result = _expand(result, broadcast(u.shape[:-1], self._batch_shape) + self._event_shape)
         return result if outside is None else result.masked_fill(outside.any(-1, keepdim=True), math.nan)
 
     def _walk(self, point: Point, inverse: bool) -> Point:
@@ -341,29 +348,6 @@ class Copula(TorchDistribution):
         if not isinstance(index, int | np.integer) or not -self.dim <= index < self.dim:
             raise ValueError(f"{type(self).__name__} has the columns 0 to {self.dim - 1}, so there is no {index!r}.")
         return int(index) % self.dim
-
-
-def _join(kinds: list[tuple[torch.dtype, torch.device]]) -> tuple[torch.dtype, torch.device] | None:
-    """The widest dtype, at least float32, and the device that is not the CPU if there is one."""
-    if not kinds:
-        return None
-    dtype = functools.reduce(torch.promote_types, [dtype for dtype, _ in kinds], torch.float32)
-    return dtype, next((device for _, device in kinds if device.type != "cpu"), kinds[0][1])
-
-
-def _known_strictly_inside(value: Tensor, constraint: Any) -> bool:
-    """The usual outcome of checking a parameter against an interval, in a tenth of the time."""
-    if type(constraint) not in _INTERVALS:
-        return False
-    low, high = getattr(constraint, "lower_bound", -math.inf), getattr(constraint, "upper_bound", math.inf)
-    numbers = isinstance(low, int | float) and isinstance(high, int | float)
-    return numbers and known_within(value, math.nextafter(low, math.inf), math.nextafter(high, -math.inf))
-
-
-def _broadcast(*shapes: torch.Size) -> torch.Size:
-    # torch.broadcast_shapes takes tens of microseconds, which is much of a small batch's density.
-    distinct = {shape for shape in shapes if shape}
-    return torch.Size(np.broadcast_shapes(*shapes) if len(distinct) > 1 else next(iter(distinct), ()))
 
 
 def _gather(blocks: Iterator[Tensor], rows: int) -> Tensor:

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from torchcop.copulas._boxes import Interval, log_box, unit_rule
+from torchcop.copulas._parameters import check_conditions
 from torchcop.copulas.base import Copula
 from torchcop.copulas.point import Point
 from torchcop.special import Probability
@@ -36,15 +37,18 @@ class ConditionalCopula(TorchDistribution):
             this warns, and the free columns that must come before a given one are hidden. The density's normaliser is
             then an integral over those: a trapezoid rule for one, and quasi-Monte Carlo for more. Each draw is picked
             by its importance weight from proposals for them, and has no gradient.
-        particles: The number of proposals behind each such draw, 256 unless you set it. The draws' bias is of the order
+        particles: The number of proposals behind each such draw. The draws' bias is of the order
             of one over :attr:`effective_particles`, so raise it when the given values are at odds with each other.
     """
 
     arg_constraints: dict[str, Any] = {}
     support: Any = constraints.independent(constraints.unit_interval, 1)
-    particles = 256
 
-    def __init__(self, copula: Copula, values: Mapping[int, Tensor | float | Probability]) -> None:
+    def __init__(
+        self, copula: Copula, values: Mapping[int, Tensor | float | Probability], particles: int = 256
+    ) -> None:
+        check_conditions(values, particles)
+        self.particles = particles
         if len({copula._column(column) for column in values}) < len(values):
             raise ValueError(f"The columns {list(values)} name one column twice.")
         values = {copula._column(column): value for column, value in values.items()}

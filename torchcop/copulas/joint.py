@@ -14,7 +14,8 @@ from torchcop.copulas import _cell_chain, _cell_measures
 from torchcop.copulas._columns import Columns
 from torchcop.copulas._in_data_units import InDataUnits, add_margins
 from torchcop.copulas._mass import log_mass
-from torchcop.copulas.base import Copula, _join
+from torchcop.copulas._parameters import join_kinds
+from torchcop.copulas.base import Copula
 from torchcop.copulas.joint_conditional import ConditionalJoint
 from torchcop.copulas.point import Point
 from torchcop.margins.base import check_unit_interval
@@ -62,7 +63,7 @@ class JointDistribution(InDataUnits):
             raise ValueError(f"nodes must be a positive whole number, not {nodes!r}.")
         columns = Columns(margins, copula.dim)
         self.margins, self.nodes = margins if isinstance(margins, Distribution) else tuple(margins), nodes
-        kind = _join([*columns.kinds, *([copula._kind] if copula._kind else [])])
+        kind = join_kinds([*columns.kinds, *([copula._kind] if copula._kind else [])])
         super().__init__(copula, columns, [copula.batch_shape, *columns.batch_shapes], kind, any(columns.discrete))
         self._validate_args = JointDistribution._validate_args if validate_args is None else validate_args
         if validate_args:
@@ -133,15 +134,15 @@ class JointDistribution(InDataUnits):
             result = margins.quantile(copula._inverse_rosenblatt(point))
         return self._result(result.masked_fill(outside.any(-1, True), math.nan), w, dtype, self.event_shape)
 
-    def condition(self, values: Mapping[int, Tensor | float]) -> ConditionalJoint:
+    def condition(self, values: Mapping[int, Tensor | float], *, particles: int = 256) -> ConditionalJoint:
         """The distribution of the other columns, in their order, given ``{column: value}`` in data units.
 
         A discrete value conditions on its whole interval. The density and cdf of the result are ratios of this
         distribution's masses, and as accurate as those. Draws are exact if at most one given column is discrete and the
         copula can put the given columns first, continuous ones leading. Otherwise they are picked by importance weight,
-        and this warns with an ``ApproximationWarning``.
+        each from ``particles`` proposals, and this warns with an ``ApproximationWarning``.
         """
-        return ConditionalJoint(self, values)
+        return ConditionalJoint(self, values, particles)
 
     @property
     def mean(self) -> Tensor:

@@ -14,7 +14,8 @@ from torch import Tensor
 from torchcop.copulas._boxes import Box, Interval, unit_rule
 from torchcop.copulas._in_data_units import InDataUnits, add_margins
 from torchcop.copulas._mass import log_mass
-from torchcop.copulas.base import Copula, _join
+from torchcop.copulas._parameters import check_conditions, join_kinds
+from torchcop.copulas.base import Copula
 from torchcop.copulas.conditional import ApproximationWarning
 from torchcop.copulas.point import Point
 from torchcop.special import Probability
@@ -22,7 +23,6 @@ from torchcop.special import Probability
 if TYPE_CHECKING:
     from torchcop.copulas.joint import JointDistribution
 
-_PARTICLES = 256
 _NODES = 4096
 
 
@@ -31,10 +31,12 @@ class ConditionalJoint(InDataUnits):
 
     Attributes:
         columns: Which of the joint distribution's columns these are.
-        exact: Whether draws are. If not, each is picked by its importance weight from 256 proposals.
+        exact: Whether draws are. If not, each is picked by its importance weight from ``particles`` proposals.
     """
 
-    def __init__(self, joint: JointDistribution, values: Mapping[int, Tensor | float]) -> None:
+    def __init__(self, joint: JointDistribution, values: Mapping[int, Tensor | float], particles: int) -> None:
+        check_conditions(values, particles)
+        self.particles = particles
         copula, self._joint = joint.copula, joint
         self._asked = {copula._column(column): value for column, value in values.items()}
         if len(self._asked) < len(values):
@@ -50,7 +52,7 @@ class ConditionalJoint(InDataUnits):
         }
         self._given_margins = joint._margins.select(list(self._values))
         shapes = [joint.batch_shape, *(each.shape for each in self._values.values())]
-        kind = _join([*kinds, *([joint._kind] if joint._kind else [])])
+        kind = join_kinds([*kinds, *([joint._kind] if joint._kind else [])])
         super().__init__(copula, joint._margins.select(self.columns), shapes, kind, joint._has_cells)
         self._validate_args = joint._validate_args
 
@@ -84,7 +86,9 @@ class ConditionalJoint(InDataUnits):
         count = len(self.columns)
         if unknown := [at for at in values if at not in range(-count, count)]:
             raise ValueError(f"This distribution has the columns 0 to {count - 1}, so there is no {unknown[0]!r}.")
-        return ConditionalJoint(self._joint, self._asked | {self.columns[at]: each for at, each in values.items()})
+        return ConditionalJoint(
+            self._joint, self._asked | {self.columns[at]: each for at, each in values.items()}, self.particles
+        )
 
     @property
     def mean(self) -> Tensor:
@@ -137,8 +141,8 @@ class ConditionalJoint(InDataUnits):
         if self.exact:
             return propose(*shape)[1]
         # The proposal with the largest Gumbel-perturbed log weight is a pick by weight, and can be found in rounds.
-        at_once, best = min(max(2**18 // max(shape.numel(), 1), 1), _PARTICLES), []  # type: int, list[Tensor]
-        for _ in range(math.ceil(_PARTICLES / at_once)):
+        at_once, best = min(max(2**18 // max(shape.numel(), 1), 1), self.particles), []  # type: int, list[Tensor]
+        for _ in range(math.ceil(self.particles / at_once)):
             log_weight, point = propose(at_once, *shape)
             key, score = log_weight - log_weight.new_empty(at_once, *shape).exponential_().log(), point.normal_score
             if best:

@@ -24,7 +24,7 @@ def rule_of(margin: Distribution) -> type | None:
             return ancestor
         if "cdf" in vars(ancestor) and ancestor is not Distribution:
             return None
-    raise NotImplementedError(f"{name} has no cdf. Give it a `cdf` method, or subclass torchcop.margins.Margin.")
+    raise NotImplementedError(f"{name} has no cdf. Give it a `cdf` method, or wrap it in InterpolatedMargin.")
 
 
 def support_of(margin: Distribution) -> constraints.Constraint:

@@ -111,10 +111,10 @@ class Model(nn.Module):
         if not isinstance(y, dict):
             y = self.encode(y, x) if self.rows else self.prepare(y, x, split=False).training
         if not pyro.settings.get("module_local_params") and self.has_weights:
-            # Plain SVI trains only what is in the parameter store. A name of its own keeps this model's apart.
-            for name, parameter in self.named_parameters(f"{type(self).__name__}@{id(self):x}"):
+            # Plain SVI trains only what is in the parameter store. Under a shared name it would train another model.
+            for name, parameter in self.named_parameters(type(self).__name__):
                 if parameter.requires_grad:
-                    pyro.param(name, parameter)
+                    pyro.param(f"{name}@{id(parameter):x}", parameter)
         self.joint(y)
 
     # Variational inference
