@@ -1,30 +1,28 @@
-"""Each study runs from its config at a small size. Their figures are not checked here."""
+"""Each study runs at the small size in configs/quick, whose first line says what it prints. No figure is checked."""
 
-import subprocess
+import runpy
 import sys
 from pathlib import Path
 
 import pytest
+import torch
 
 ROOT = Path(__file__).parents[1]
-QUICK = {
-    "copula_speed": ("--points 2000 --repeats 1 --vine_dim 3 --families [gaussian,clayton]", "geometric mean", False),
-    "factor_scaling": ("--small 20 --large 200 --rows 5 --repeats 1", "memory ratio", False),
-    "copula_gallery": ("--figure figure.png --grid 8 --draws 10", "Wrote", False),
-    "demo": ("--out fit --steps 40", "CRPS", False),
-    "small_tables": ("--data [nonlinear] --repeats 1 --steps 30 --workers 1", "gain_se", False),
-    "uci": ("--data [yacht] --splits 1 --rows validation --steps 30 --workers 1", "cover90", True),
-    "asset_pricing": ("--draws 50 --steps 30 --figure figure.png", "svi_error", True),
-    "regression_speed": ("--repeats 0 --against [200] --alone [] --steps 30", "time ratio", False),
-}
 
 
-@pytest.mark.parametrize("name", sorted(path.stem for path in (ROOT / "experiments").glob("[a-z]*.py")))
-def test_study_runs(name, request, tmp_path):
-    flags, expected, needs_data = QUICK[name]
-    if needs_data:
-        request.getfixturevalue("data_folder")
-    command = [sys.executable, ROOT / "experiments" / f"{name}.py", *flags.split()]
-    result = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path, check=False)
-    assert result.returncode == 0, result.stderr
-    assert expected in result.stdout
+@pytest.mark.filterwarnings("ignore::torchcop.FitWarning")
+@pytest.mark.parametrize("script", sorted((ROOT / "experiments").glob("[a-z]*.py")), ids=lambda path: path.stem)
+def test_study_runs(script, tmp_path, monkeypatch, capsys):
+    config, threads = ROOT / "configs" / "quick" / f"{script.stem}.yaml", torch.get_num_threads()
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(script.parent)
+    monkeypatch.setattr(sys, "argv", [str(script), "--config", str(config)])
+    try:
+        runpy.run_path(str(script), run_name="__main__")
+    except SystemExit as stop:
+        if "Set TORCHCOP_DATA" not in str(stop):
+            raise
+        pytest.skip("TORCHCOP_DATA does not name the folder of validation data")
+    finally:
+        torch.set_num_threads(threads)
+    assert config.read_text().splitlines()[0].removeprefix("# prints: ") in capsys.readouterr().out

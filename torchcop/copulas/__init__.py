@@ -19,6 +19,7 @@ from torchcop.copulas.independence import IndependenceCopula
 from torchcop.copulas.joe import JoeCopula
 from torchcop.copulas.joe_clayton import JoeClaytonCopula
 from torchcop.copulas.joint import JointDistribution
+from torchcop.copulas.latent import LatentUniforms
 from torchcop.copulas.mixture import MixtureCopula
 from torchcop.copulas.regression import RegressionCopula
 from torchcop.copulas.rotated import RotatedCopula
@@ -47,6 +48,7 @@ __all__ = [
     "JoeClaytonCopula",
     "JoeCopula",
     "JointDistribution",
+    "LatentUniforms",
     "MixtureCopula",
     "RegressionCopula",
     "RotatedCopula",

@@ -4,5 +4,6 @@ from torchcop.data.covariates import CovariateSchema
 from torchcop.data.errors import DataError, DataWarning
 from torchcop.data.response import ResponseSchema
 from torchcop.data.rows import check_same_rows
+from torchcop.data.table import TableSchema
 
-__all__ = ["CovariateSchema", "DataError", "DataWarning", "ResponseSchema", "check_same_rows"]
+__all__ = ["CovariateSchema", "DataError", "DataWarning", "ResponseSchema", "TableSchema", "check_same_rows"]

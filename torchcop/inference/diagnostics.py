@@ -94,10 +94,12 @@ def check_chains(samples: Samples, divergences: int, members: int = 1) -> dict[s
     chains, length = next(iter(samples.values())).shape[:2]
     if length < 4:
         return verdict([f"{length} draw(s) a chain are too few to judge"], divergences=divergences)
-    values = torch.cat([each.reshape(chains, length, members, -1) for each in samples.values()], -1)
-    # A chain that never moved gives 0 / 0.
-    worst = r_hat(values).nan_to_num(math.inf, math.inf).amax(-1).squeeze(0)
-    least = bulk_ess(values).nan_to_num(0.0).amin(-1).squeeze(0)
+    values = torch.cat([each.reshape(chains, length, members, -1).double() for each in samples.values()], -1)
+    # All chains may agree on an indicator. Otherwise a chain that never moved gives 0 / 0, and fails.
+    fixed = (values == values[0, 0]).all(0).all(0).cpu()
+    fixed &= ~fixed.all(-1, keepdim=True)
+    worst = r_hat(values).nan_to_num(math.inf, math.inf).masked_fill(fixed, 1.0).amax(-1).squeeze(0)
+    least = bulk_ess(values).nan_to_num(0.0).masked_fill(fixed, math.inf).amin(-1).squeeze(0)
     problems = []
     if worst.max() > _LARGEST_R_HAT:
         problems.append(f"R-hat reaches {worst.max():.3f}, above {_LARGEST_R_HAT}")
@@ -106,6 +108,11 @@ def check_chains(samples: Samples, divergences: int, members: int = 1) -> dict[s
     if divergences > _LARGEST_DIVERGENT_SHARE * chains * length * members:
         problems.append(f"{divergences} trajectories diverged")
     return verdict(problems, r_hat=worst.tolist(), ess=least.tolist(), divergences=divergences)
+
+
+def pick(samples: Samples, masks: Samples) -> Samples:
+    """The entries of each parameter that its mask, if it has one, keeps."""
+    return {name: each[..., masks[name].to(each.device)] if name in masks else each for name, each in samples.items()}
 
 
 def verdict(problems: list[str], **evidence: Any) -> dict[str, Any]:

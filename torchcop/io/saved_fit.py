@@ -18,14 +18,15 @@ from torch.distributions import Distribution
 
 from torchcop._version import __version__
 from torchcop.data import DataError
+from torchcop.data._labels import label_from_json, label_to_json, plain_label
 from torchcop.margins import margin_from_state, margin_state
-from torchcop.models import Model, Regression
+from torchcop.models import Model, Multivariate, Regression
 from torchcop.training import Posterior
 
 FORMAT, FORMAT_VERSION = "torchcop-fit", 1
 
 _DESCRIPTION, _TENSORS = "fit.json", "tensors.safetensors"
-_MODELS: dict[str, type[Model]] = {each.__name__: each for each in (Regression,)}
+_MODELS: dict[str, type[Model]] = {each.__name__: each for each in (Multivariate, Regression)}
 
 
 def check_destination(path: str | os.PathLike[str], overwrite: bool) -> Path:
@@ -104,6 +105,15 @@ def load(path: str | os.PathLike[str], modules: Mapping[str, Any] | None = None)
 def _describe_argument(value: Any) -> tuple[dict[str, Any], dict[str, Tensor]]:
     if isinstance(value, Distribution) and (state := margin_state(value)) is not None:
         return {"margin": state[0]}, state[1]
+    if isinstance(value, Mapping) or (
+        isinstance(value, list | tuple) and any(isinstance(v, Distribution) for v in value)
+    ):
+        parts = [_describe_argument(each) for each in (value.values() if isinstance(value, Mapping) else value)]
+        if any("from_user" in part for part, _ in parts):
+            return {"from_user": type(value).__name__}, {}
+        keys = [label_to_json(plain_label(key)) for key in value] if isinstance(value, Mapping) else None
+        tensors = {f"{at}/{name}": each for at, (_, own) in enumerate(parts) for name, each in own.items()}
+        return {"items": [part for part, _ in parts], "keys": keys}, tensors
     try:
         return {"value": json.loads(json.dumps(value, allow_nan=False))}, {}
     except TypeError:
@@ -125,11 +135,18 @@ def _construct(description: Mapping[str, Any], group: Any, modules: dict[str, An
     if description["model"] not in _MODELS:
         raise DataError(f"torchcop {__version__} has no model called {description['model']!r}. Upgrade torchcop.")
     for name, each in arguments.items():
-        if "margin" in each:
-            modules[name] = margin_from_state(each["margin"], group(f"argument.{name}"))
-        elif "value" in each:
-            modules[name] = each["value"]
+        if "from_user" not in each:
+            modules[name] = _restore_argument(each, group, f"argument.{name}")
     return _MODELS[description["model"]](**modules)
+
+
+def _restore_argument(stored: Mapping[str, Any], group: Any, prefix: str) -> Any:
+    if "margin" in stored:
+        return margin_from_state(stored["margin"], group(prefix))
+    if "items" not in stored:
+        return stored["value"]
+    items = [_restore_argument(each, group, f"{prefix}/{at}") for at, each in enumerate(stored["items"])]
+    return items if stored["keys"] is None else dict(zip(map(label_from_json, stored["keys"]), items, strict=True))
 
 
 def _load_weights(model: Model, weights: dict[str, Tensor]) -> None:

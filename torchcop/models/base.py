@@ -1,6 +1,6 @@
 """What a model gives to ``fit`` and ``Posterior``."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,7 +13,8 @@ from torch.distributions import Distribution
 from torchcop.data import CovariateSchema, DataError, ResponseSchema, check_same_rows
 from torchcop.inference.approximation import Approximation
 from torchcop.inference.chains import ChainPlan, Chains
-from torchcop.inference.diagnostics import Samples, check_importance_weights
+from torchcop.inference.diagnostics import Samples, check_importance_weights, pick
+from torchcop.inference.drift import check_drift
 from torchcop.inference.factor_covariance import FactorCovariance
 from torchcop.inference.nuts import run_nuts
 
@@ -117,7 +118,20 @@ class Model(nn.Module):
                     pyro.param(f"{name}@{id(parameter):x}", parameter)
         self.joint(y)
 
+    def report(self, draws: Samples) -> Samples:
+        """The parameters that a posterior holds, from draws of the global sites with any shape on the left."""
+        return draws
+
+    def shown(self) -> dict[str, Tensor]:
+        """For a parameter with fixed or repeated entries, a mask of those that summaries and checks look at."""
+        return {}
+
     # Variational inference
+
+    @property
+    def needs_mcmc(self) -> bool:
+        """Whether ``method="auto"`` should skip the variational fit, as for discrete indicators."""
+        return False
 
     @property
     def has_weights(self) -> bool:
@@ -144,11 +158,21 @@ class Model(nn.Module):
         count = 4000 if self.broadcasts and rows <= 50_000 else 1000
         return check_importance_weights(*approximation.weighted_sample(data.training, count, max(2**21 // rows, 1)))
 
+    def check_by_mcmc(self, approximation: Approximation, data: Data) -> dict[str, Any]:
+        """The check for a model with many latent values, over which importance weights reject even a good guide."""
+        return check_drift(
+            lambda count: pick(self.report(approximation.sample(count)), self.shown()),
+            lambda plan: pick(
+                self.sample_posterior(data.training, plan, approximation.sample(plan.chains))[0], self.shown()
+            ),
+        )
+
     # Exact inference
 
     def sample_posterior(self, batch: Batch, plan: ChainPlan, start: Samples | None = None) -> Chains:
-        """Run MCMC, by default Pyro's NUTS. ``start`` has one draw for each chain."""
-        return run_nuts(self, batch, plan, start)
+        """Run MCMC, by default Pyro's NUTS, and :meth:`report` it. ``start`` has the sites' values for each chain."""
+        draws, divergences = run_nuts(self, batch, plan, start)
+        return Chains(self.report(draws), divergences)
 
     def maximize_likelihood(self, batch: Batch) -> tuple[Samples, dict[str, Any]]:
         """The estimate, with shapes ``(1, 1, ...)``, and a verdict on the search."""
@@ -161,6 +185,22 @@ class Model(nn.Module):
 
     def copula(self, samples: Samples, x: Any = None) -> Distribution:
         raise NotImplementedError(f"{type(self).__name__} does not define copula().")
+
+    def margins(self, samples: Samples, x: Any = None) -> dict[Hashable, Distribution]:
+        raise NotImplementedError(f"{type(self).__name__} does not define margins().")
+
+    def dependence(self, samples: Samples, level: float, **options: Any) -> pd.DataFrame:
+        raise NotImplementedError(f"{type(self).__name__} has no pairs of columns whose dependence it could measure.")
+
+    def impute(self, samples: Samples, y: Any = None, x: Any = None, **options: Any) -> pd.DataFrame:
+        raise NotImplementedError(f"{type(self).__name__} takes no missing responses, so it has none to impute.")
+
+    def forecast(self, samples: Samples, steps: int, x: Any = None, **options: Any) -> Distribution:
+        raise NotImplementedError(f"{type(self).__name__} is no time series model. Use predict().")
+
+    def extend(self, samples: Samples, y: Any, x: Any = None) -> "Model":
+        """A copy of a time series model that has also seen these rows."""
+        raise NotImplementedError(f"{type(self).__name__} is no time series model. Fit it again on all the rows.")
 
     def log_score(self, samples: Samples, y: Any, x: Any = None) -> Tensor:
         check_same_rows(y, x)

@@ -81,7 +81,8 @@ def fit(
 
     with seeded(seed, cuda=accelerator != "cpu"), torch.enable_grad():
         data = model.prepare(y, x)
-        if method in ("mcmc", "mle") and not model.has_weights and accelerator == device.type:
+        direct = method in ("mcmc", "mle") or (method == "auto" and model.needs_mcmc)
+        if direct and not model.has_weights and accelerator == device.type:
             with local_pyro():
                 return conclude(method, model, data, None, sampling, {"seed": seed})
 

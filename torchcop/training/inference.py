@@ -13,7 +13,7 @@ from tqdm.auto import tqdm
 
 from torchcop.inference.approximation import Approximation
 from torchcop.inference.chains import ChainPlan, OutOfTimeError
-from torchcop.inference.diagnostics import Samples, check_chains
+from torchcop.inference.diagnostics import Samples, check_chains, pick
 from torchcop.models.base import Data, Model
 from torchcop.training.posterior import Posterior
 
@@ -53,6 +53,8 @@ def conclude(
     notes: dict[str, Any],
 ) -> Posterior:
     """Finish a fit by ``method``, and warn if the result failed its check. ``notes`` join the diagnostics."""
+    if method == "auto" and model.needs_mcmc:
+        method = "mcmc"
     if method == "mle":
         samples, diagnostics = model.maximize_likelihood(data.training)
         advice = "Try method='mcmc'."
@@ -78,7 +80,7 @@ _MCMC_ADVICE = "Run longer chains, with a larger draws= and warmup=."
 def _check_variational(
     model: Model, data: Data, approximation: Approximation, sampling: Sampling, fallback: bool
 ) -> tuple[str, Samples, dict[str, Any], str]:
-    samples = {name: values.unsqueeze(0) for name, values in approximation.sample(sampling.draws).items()}
+    samples = model.report({name: values.unsqueeze(0) for name, values in approximation.sample(sampling.draws).items()})
     if not all(values.isfinite().all() for values in samples.values()):
         raise FloatingPointError("The variational fit diverged. Lower learning_rate, or standardize the covariates.")
     check = model.check(approximation, data)
@@ -102,7 +104,7 @@ def _run_mcmc(
     with _progress_bar(sampling) as report, torch.enable_grad():
         plan = ChainPlan(sampling.chains, sampling.warmup, sampling.draws, max_time, report)
         samples, divergences = model.sample_posterior(data.training, plan, start)
-    return samples, check_chains(samples, divergences, model.members)
+    return samples, check_chains(pick(samples, model.shown()), divergences, model.members)
 
 
 def _warn(warning: Warning) -> None:

@@ -4,6 +4,8 @@ import itertools
 import math
 import os
 import warnings
+from collections.abc import Hashable
+from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -11,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchcop.inference.diagnostics import Samples, bulk_ess, r_hat
+from torchcop.inference.diagnostics import Samples, bulk_ess, pick, r_hat
 from torchcop.models import Model
 
 if TYPE_CHECKING:
@@ -36,20 +38,50 @@ class Posterior:
     def predict(self, x: Any = None, **options: Any) -> Distribution:
         """The posterior predictive distribution of new rows, with one batch entry for each row of ``x``.
 
-        ``Regression`` takes ``plug_in=True`` for the predictive at the posterior means, and ``draws``, the number that
-        the mixture runs over.
+        ``draws`` is the number of posterior draws that the mixture runs over. ``Regression`` also takes
+        ``plug_in=True`` for the predictive at the posterior means. For several columns the result has ``condition``.
         """
         return self.model.predict(self.samples, x, **options)
 
     def log_score(self, y: Any, x: Any = None) -> Tensor:
-        """The log predictive density of each new row."""
+        """The log predictive density or mass of each new row. A time series is scored one step ahead, continuing it."""
         return self.model.log_score(self.samples, y, x)
 
-    def simulate(self, n: int, x: Any = None) -> pd.DataFrame:
-        """``n`` new rows of the response, each drawn by itself. ``n`` must be a multiple of the rows of ``x``."""
+    def simulate(self, n: int, x: Any = None, **options: Any) -> pd.DataFrame:
+        """``n`` new rows in the response's own columns and labels. ``n`` must be a multiple of the rows of ``x``.
+
+        ``Multivariate`` takes ``given={column: value}``. A time series model gives one new series of ``n`` rows.
+        """
         if n < 1:
             raise ValueError(f"n must be at least 1, not {n}.")
-        return self.model.simulate(self.samples, n, x)
+        return self.model.simulate(self.samples, n, x, **options)
+
+    def impute(self, y: Any = None, x: Any = None, **options: Any) -> pd.DataFrame:
+        """The training table, or ``y``, with its missing and censored cells drawn from the posterior predictive.
+
+        The result is ``draws=100`` complete tables, indexed by draw and row. With ``quantile=0.5`` it is one table of
+        each cell's median, and likewise for other levels.
+        """
+        return self.model.impute(self.samples, y, x, **options)
+
+    def forecast(self, steps: int, x: Any = None, **options: Any) -> Distribution:
+        """The joint distribution of a time series' next rows, with ``sample``, ``mean`` and ``quantile``."""
+        if not isinstance(steps, int) or steps < 1:
+            raise ValueError(f"steps must be a whole number, 1 or more, not {steps!r}.")
+        return self.model.forecast(self.samples, steps, x, **options)
+
+    def extend(self, y: Any, x: Any = None) -> "Posterior":
+        """A time series' posterior with new rows filtered in. The draws of the parameters stay as they are."""
+        return Posterior(self.model.extend(self.samples, y, x), self.samples, self.method, self.diagnostics)
+
+    def dependence(self, level: float = 0.9, **options: Any) -> pd.DataFrame:
+        """Measures of dependence for each pair of columns, or of series and lags: mean, sd and central interval."""
+        _check_level(level)
+        return self.model.dependence(self.samples, level, **options)
+
+    def margins(self, x: Any = None) -> dict[Hashable, Distribution]:
+        """Each column's fitted margin, at the parameters' posterior medians."""
+        return self.model.margins(self.samples, x)
 
     def copula(self, x: Any = None) -> Distribution:
         """The fitted copula, at the parameters' posterior medians."""
@@ -58,26 +90,34 @@ class Posterior:
     def summary(self, level: float = 0.9) -> pd.DataFrame:
         """One row for each parameter: its mean, sd, central interval, bulk ESS and R-hat.
 
-        The header and ``attrs`` give the method and the model's choices. What one draw cannot tell is NaN. ESS and
-        R-hat cannot see a variational fit's bias: ``diagnostics`` speaks to that.
+        The header and ``attrs`` give the method and the model's choices. Where maximum likelihood gives standard
+        errors, they are the sd and the interval is Wald's; what else one draw cannot tell is NaN. ESS and R-hat cannot
+        see a variational fit's bias: ``diagnostics`` speaks to that.
         """
-        if not 0 < level < 1:
-            raise ValueError(f"level must be between 0 and 1, not {level}.")
-        draws = torch.cat([each.reshape(*each.shape[:2], -1) for each in self.samples.values()], -1).double().cpu()
+        _check_level(level)
+        masks = self.model.shown()
+        draws = _side_by_side(pick(self.samples, masks))
         pooled = pd.DataFrame(draws.flatten(0, 1).numpy())
         table = pd.DataFrame({"mean": pooled.mean(), "sd": pooled.std()})
+        if errors := self.diagnostics.get("standard_errors"):
+            spread = {name: torch.tensor(errors[name], dtype=torch.float64)[None, None] for name in self.samples}
+            table["sd"] = _side_by_side(pick(spread, masks)).flatten().numpy()
         for tail in ((1 - level) / 2, (1 + level) / 2):
-            table[f"{100 * tail:g}%"] = pooled.quantile(tail) if len(pooled) > 1 else math.nan
+            wald = table["mean"] + NormalDist().inv_cdf(tail) * table["sd"]
+            table[f"{100 * tail:g}%"] = pooled.quantile(tail) if len(pooled) > 1 else wald
         for name, statistic in (("ess", bulk_ess), ("r_hat", r_hat)):
             table[name] = statistic(draws).numpy() if draws.shape[1] >= 4 else math.nan
         table.index = pd.Index(
             f"{name}[{', '.join(map(str, labels))}]" if labels else name
             for name in self.samples
-            for labels in itertools.product(*self._axes(name).values())
+            for labels in itertools.compress(
+                itertools.product(*self._axes(name).values()),
+                masks[name].flatten().tolist() if name in masks else itertools.repeat(True),
+            )
         )
         table.attrs = {"method": self.method, **self.model.choices()}
         table.columns.name = ", ".join(
-            f"{key}={table.attrs[key]}" for key in ("method", "margin") if key in table.attrs
+            f"{key}={table.attrs[key]}" for key in ("method", "copula", "margin") if key in table.attrs
         )
         return table
 
@@ -116,3 +156,12 @@ class Posterior:
     def _axes(self, name: str) -> dict[str, list[Any]]:
         numbered = {f"{name}_dim_{axis}": list(range(size)) for axis, size in enumerate(self.samples[name].shape[2:])}
         return self.model.axes().get(name, numbered)
+
+
+def _side_by_side(samples: Samples) -> Tensor:
+    return torch.cat([each.reshape(*each.shape[:2], -1).double().cpu() for each in samples.values()], -1)
+
+
+def _check_level(level: float) -> None:
+    if not 0 < level < 1:
+        raise ValueError(f"level must be between 0 and 1, not {level}.")

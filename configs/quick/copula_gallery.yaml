@@ -1,0 +1,4 @@
+# prints: Wrote
+figure: figure.png
+grid: 8
+draws: 10

@@ -1,0 +1,3 @@
+# prints: CRPS
+out: fit
+steps: 40

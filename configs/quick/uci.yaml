@@ -1,0 +1,6 @@
+# prints: cover90
+data: [yacht]
+splits: 1
+rows: validation
+steps: 30
+workers: 1
