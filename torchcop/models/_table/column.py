@@ -171,6 +171,11 @@ class ColumnMargin:
     def discrete(self) -> bool:
         return self.support.is_discrete
 
+    @property
+    def has_ties(self) -> bool:
+        """Whether some values stand for intervals."""
+        return self.discrete or self.name == "inflated_kde"
+
     def range(self) -> tuple[float, float]:
         """The least and the greatest value of the support."""
         if isinstance(self.support, type(constraints.boolean)):

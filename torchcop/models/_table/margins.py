@@ -90,7 +90,8 @@ class TableMargins:
             if known.levels and not (margin.discrete or margin.name.startswith("rank")):
                 raise DataError(f"Column {known.name!r} holds labels, so its margin must be discrete, not {choice!r}.")
             free = lower.new_zeros(margin.size)
-            _checked_cells(margin, margin.parameters(free), known.name, lower, upper, x, index)
+            bad = _possible_cells(margin, margin.parameters(free), lower, upper, x)[1]
+            _refuse(bad, known.name, margin.name, lower, upper, index)
             columns.append(margin)
             start.append(_fit_alone(margin, lower, upper, x) if margin.size else free)
         return cls(columns, [str(name) for name in schema.names], start, two_stage)
@@ -101,13 +102,17 @@ class TableMargins:
         moved = [each.to(device) for each in self.columns]
         return TableMargins(moved, self.names, [each.to(device) for each in self.start], self.two_stage)
 
-    def encode(self, batch: Batch, index: Any = None) -> Batch:
-        """The batch with its cells at ``start``. Raises ``DataError`` for a value that its margin cannot have."""
-        own, lower, upper = self.to(batch["lower"].device), batch["lower"], batch["upper"]
-        parts = [
-            _checked_cells(each, each.parameters(free), name, lower[:, at], upper[:, at], batch.get("x"), index)
-            for at, (each, free, name) in enumerate(zip(own.columns, own.start, own.names, strict=True))
-        ]
+    def encode(self, batch: Batch, index: Any = None, *, strict: bool = True) -> Batch:
+        """The batch with its cells at ``start``.
+
+        A value that its margin cannot produce raises ``DataError`` if ``strict``, and else has zero density.
+        """
+        own, parts = self.to(batch["lower"].device), []
+        for at, (margin, free) in enumerate(zip(own.columns, own.start, strict=True)):
+            lower, upper = batch["lower"][:, at], batch["upper"][:, at]
+            cells, bad = _possible_cells(margin, margin.parameters(free), lower, upper, batch.get("x"))
+            _refuse(bad & strict, self.names[at], margin.name, lower, upper, index)
+            parts.append(cells)
         low, high, log_density = (torch.stack(each, -1) for each in zip(*parts, strict=True))
         masks = {"exact": low == high, "missing": (low == -math.inf) & (high == math.inf)}
         return batch | {"score_lower": low, "score_upper": high, "log_density": log_density} | masks
@@ -148,8 +153,13 @@ class TableMargins:
                 list(zip(*(each.unbind(-1) for each in (low, high, log_density)), strict=True)),
             )
             for at in self.joint:
-                bounds = batch["lower"][:, at], batch["upper"][:, at]
-                parts[at] = own.columns[at].cells(own.parameters(at, reported), *bounds, batch.get("x"))
+                gaps, impossible = batch["missing"][:, at], parts[at][2] == -math.inf
+                bounds = (
+                    batch["lower"][:, at].masked_fill(gaps, -math.inf),
+                    batch["upper"][:, at].masked_fill(gaps, math.inf),
+                )
+                cells = own.columns[at].cells(own.parameters(at, reported), *bounds, batch.get("x"))
+                parts[at] = cells._replace(log_density=cells.log_density.masked_fill(impossible, -math.inf))
             low, high, log_density = (
                 torch.stack(torch.broadcast_tensors(*each), -1) for each in zip(*parts, strict=True)
             )
@@ -219,19 +229,21 @@ def _fit_alone(margin: ColumnMargin, lower: Tensor, upper: Tensor, x: Tensor | N
     return maximize(objective, lower.new_zeros(margin.size), reach=20.0).position
 
 
-def _checked_cells(
-    margin: ColumnMargin, parameters: Samples, name: Any, lower: Tensor, upper: Tensor, x: Tensor | None, index: Any
-) -> ColumnCells:
-    low, high = margin.range()
-    bad = (upper < low) | (lower > high)
-    if margin.given is not None:
-        bad |= (lower == upper) & ~margin.support.check(lower)
-    _refuse(bad, name, margin.name, lower, upper, index)
-    cells = margin.cells(parameters, lower, upper, x)
-    point = (lower == upper) & (cells.lower == cells.upper) & (not margin.discrete)
-    possible = torch.where(point, cells.log_density.isfinite() & cells.lower.isfinite(), cells.lower < cells.upper)
-    _refuse(~possible, name, margin.name, lower, upper, index)
-    return cells
+def _possible_cells(
+    margin: ColumnMargin, parameters: Samples, lower: Tensor, upper: Tensor, x: Tensor | None
+) -> tuple[ColumnCells, Tensor]:
+    """The cells, and which of them the margin cannot produce. Those come as gaps of zero density."""
+    (low, high), observed = margin.range(), lower == upper
+    bad = (upper < low) | (lower > high) | (observed & lower.isinf())
+    if margin.given is not None or margin.name in FAMILIES:
+        bad |= observed & ~margin.support.check(lower)
+    start, end, log_density = margin.cells(
+        parameters, lower.masked_fill(bad, -math.inf), upper.masked_fill(bad, math.inf), x
+    )
+    point = observed & (start == end) & (not margin.discrete)
+    bad |= ~torch.where(point, log_density.isfinite() & start.isfinite(), start < end)
+    ends = start.masked_fill(bad, -math.inf), end.masked_fill(bad, math.inf)
+    return ColumnCells(*ends, log_density.masked_fill(bad, -math.inf)), bad
 
 
 def _refuse(bad: Tensor, name: Any, margin: str, lower: Tensor, upper: Tensor, index: Any) -> None:

@@ -1,8 +1,10 @@
 """The base of models whose response is a table."""
 
-from collections.abc import Hashable, Mapping
+import math
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyro
 import pyro.distributions as dist
@@ -14,6 +16,7 @@ from torchcop.copulas.latent import Intervals
 from torchcop.data import CovariateSchema, DataError, TableSchema, check_same_rows
 from torchcop.data._labels import label_from_json, label_to_json, plain_label
 from torchcop.inference.diagnostics import Samples
+from torchcop.models._table.draws import thin
 from torchcop.models._table.margins import PRIOR_SD, MarginChoices, TableMargins, check_margins
 from torchcop.models.base import Batch, Data, Model
 
@@ -28,6 +31,7 @@ class TableModel(Model):
         fitted_margins: The margins.
         observed: The encoded training rows, which imputation and forecasts need. A saved fit holds them.
         index: Their labels.
+        sampling_draws: After maximum likelihood, draws from the estimator's normal law.
         features: The names of the covariates' features, without those that the others determine.
     """
 
@@ -47,6 +51,7 @@ class TableModel(Model):
         self.margin_choices, self.two_stage, self.censored, self.standardize = margins, two_stage, censored, standardize
         self.observed: Batch = {}
         self.index: pd.Index = pd.RangeIndex(0)
+        self.sampling_draws: Samples = {}
         self._kept: list[int] = []
 
     @property
@@ -72,6 +77,7 @@ class TableModel(Model):
         self.index = index_of(y, rows)
         self.fitted_margins = TableMargins.fit(self.margin_choices, self.table, bounds, self.two_stage, self.index)
         self.observed, self.rows = self.fitted_margins.encode(bounds, self.index), rows
+        self.sampling_draws = {}
         return Data(self.observed)
 
     def encode(self, y: Any, x: Any = None) -> Batch:
@@ -98,6 +104,40 @@ class TableModel(Model):
         intervals, log_density = margins.cells(batch, reported)
         pyro.factor("margin_density", log_density.sum(-1))
         return intervals
+
+    # Results
+
+    def with_sampling_error(self, tabulate: Callable[[Samples], pd.DataFrame], samples: Samples) -> pd.DataFrame:
+        """A table of means, sds and intervals. For an estimate, the last two come from its sampling distribution."""
+        table = tabulate(samples)
+        return tabulate(self.sampling_draws).assign(mean=table["mean"]) if self.sampling_draws else table
+
+    def imputation_draws(self, samples: Samples, draws: int | None, quantile: float | None) -> Samples:
+        """The parameters for each imputed table."""
+        if quantile is not None and not 0 < quantile < 1:
+            raise ValueError(f"quantile must be between 0 and 1, not {quantile}.")
+        return thin(samples, (100 if quantile is None else 300) if draws is None else draws, fill=True)
+
+    def imputed_table(self, values: Tensor, batch: Batch, index: pd.Index, quantile: float | None) -> pd.DataFrame:
+        """Draws ``(draws, rows, columns)`` as tables, or their quantile as one. Observed cells keep their values."""
+        values = self.within_bounds(values, batch["lower"], batch["upper"])
+        if quantile is not None:
+            return self.table.decode(values.kthvalue(math.ceil(quantile * len(values)), 0).values, index)
+        labels = [np.arange(len(values)).repeat(len(index))]
+        labels += [
+            index.get_level_values(at)[np.tile(np.arange(len(index)), len(values))] for at in range(index.nlevels)
+        ]
+        names = ["draw", *(index.names if index.nlevels > 1 else [index.name or "row"])]
+        return self.table.decode(values.flatten(0, 1), pd.MultiIndex.from_arrays(labels, names=names))
+
+    def within_bounds(self, values: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+        """A draw can leave its cell by rounding, or where a margin moves it to a value that was seen."""
+        whole = [
+            each.kind != "real" and own.discrete
+            for each, own in zip(self.table.columns, self.fitted_margins.columns, strict=True)
+        ]
+        counts = torch.tensor(whole, device=lower.device)
+        return values.clamp(torch.where(counts, lower.ceil(), lower), torch.where(counts, upper.floor(), upper))
 
     def margins(self, samples: Samples, x: Any = None) -> dict[Hashable, Distribution]:
         medians = {name: values.flatten(0, 1).median(0).values for name, values in samples.items()}
@@ -126,6 +166,7 @@ class TableModel(Model):
             "index_name": label_to_json(plain_label(self.index.name)),
         }
         tensors = {f"margins/{key}": value for key, value in learnt.items()}
+        tensors |= {f"sampling/{key}": value for key, value in self.sampling_draws.items()}
         return description, tensors | {
             f"rows/{key}": self.observed[key] for key in ("lower", "upper", "x") if key in self.observed
         }
@@ -140,6 +181,7 @@ class TableModel(Model):
         self.index = pd.RangeIndex(self.rows) if labels is None else pd.Index(list(map(label_from_json, labels)))
         self.index = self.index if name is None else self.index.rename(name)
         self.observed = self.fitted_margins.encode(within(tensors, "rows"))
+        self.sampling_draws = within(tensors, "sampling")
 
     def _bounds(self, y: Any, x: Any) -> Batch:
         (lower, upper), features = self.table.encode(y), self.encode_features(x)

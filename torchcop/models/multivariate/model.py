@@ -1,6 +1,8 @@
 """The model itself."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import pandas as pd
@@ -8,7 +10,7 @@ import pyro
 from torch import Tensor
 
 from torchcop.copulas import Copula, LatentUniforms, VineStructure
-from torchcop.copulas.latent import log_density
+from torchcop.copulas.latent import draw_scores, log_density
 from torchcop.data import DataError
 from torchcop.inference.approximation import Approximation
 from torchcop.inference.chains import ChainPlan, Chains
@@ -16,13 +18,16 @@ from torchcop.inference.diagnostics import Samples
 from torchcop.inference.factor_covariance import FactorCovariance
 from torchcop.models._families import Family, family_from_json
 from torchcop.models._table import TableModel
+from torchcop.models._table.draws import for_rows, in_chunks, medoid, repeatable, thin
 from torchcop.models._table.margins import MarginChoices
-from torchcop.models._table.model import within
+from torchcop.models._table.model import index_of
 from torchcop.models.base import Batch, Data, TrainingPlan
-from torchcop.models.multivariate import _choice
+from torchcop.models.multivariate import _choice, _dependence, _likelihood
 from torchcop.models.multivariate._options import Options
+from torchcop.models.multivariate._predictive import PredictiveRow
 
 _MOST_FOR_WEIGHTS = 30
+_CELLS_AT_ONCE = 2**19
 
 
 class Multivariate(TableModel):
@@ -85,15 +90,14 @@ class Multivariate(TableModel):
             copula, select, prior, candidates, criterion, pair, trees, truncation, stepwise, factors, groups
         )
         self.comparison: pd.DataFrame | None = None
-        self._stepwise_fit: Any = None
-        self._sampling_draws: Samples = {}
+        self.stepwise_fit: Any = None
 
     def prepare(self, y: Any, x: Any = None, *, split: bool = True) -> Data:
         data = super().prepare(y, x)
         if len(self.names) < 2:
             raise DataError(f"y has only the column {self.names[0]!r}, and a copula joins two or more. Pass a table.")
         intervals = self.fitted_margins.cells(data.training)[0]
-        self.family, self.start, self._stepwise_fit, self.comparison = _choice.choose(
+        self.family, self.start, self.stepwise_fit, self.comparison = _choice.choose(
             self.options, intervals, self.names
         )
         self._has_latent = not bool(intervals.exact.all())
@@ -145,10 +149,51 @@ class Multivariate(TableModel):
     def sample_posterior(self, batch: Batch, plan: ChainPlan, start: Samples | None = None) -> Chains:
         return super().sample_posterior(batch, plan, start)
 
+    def maximize_likelihood(self, batch: Batch) -> tuple[Samples, dict[str, Any]]:
+        samples, diagnostics, self.sampling_draws = _likelihood.estimate(self, batch)
+        return samples, diagnostics
+
     # Results
 
     def copula(self, samples: Samples, x: Any = None) -> Copula:
-        raise NotImplementedError
+        # Medians taken entry by entry need not make a correlation matrix, or weights that sum to one.
+        if any(samples[name].dim() > 2 for name in self.family.axes(self.fitted_margins.names)):
+            return self.family.build(medoid(samples))
+        return self.family.build({name: values.flatten(0, 1).median(0).values for name, values in samples.items()})
+
+    def predict(self, samples: Samples, x: Any = None, *, draws: int = 100) -> PredictiveRow:  # type: ignore[override]
+        return PredictiveRow(self, thin(samples, draws), self.encode_features(x))
+
+    @torch.no_grad()
+    def log_score(self, samples: Samples, y: Any, x: Any = None) -> Tensor:
+        draws = thin(samples, 100)
+        terms = _likelihood.row_likelihoods(self, draws, _beside(draws, self.encode(y, x)))
+        return terms.logsumexp(0) - math.log(len(terms))
+
+    def simulate(self, samples: Samples, n: int, x: Any = None, given: Mapping[Any, Any] | None = None) -> pd.DataFrame:
+        index = x.index if isinstance(x, pd.DataFrame | pd.Series) else None
+        return self.predict(samples, x, draws=200).condition(given or {}).simulate(n, index)
+
+    @torch.no_grad()
+    def impute(  # type: ignore[override]
+        self, samples: Samples, y: Any = None, x: Any = None, *, draws: int | None = None, quantile: float | None = None
+    ) -> pd.DataFrame:
+        parameters, margins = self.imputation_draws(samples, draws, quantile), self.fitted_margins
+        batch = _beside(parameters, self.observed if y is None else self.encode(y, x))
+        rows = (batch["lower"] != batch["upper"]).any(-1).nonzero()[:, 0]
+        values = batch["lower"].repeat(len(next(iter(parameters.values()))), 1, 1)
+        if len(rows):
+            incomplete, parts = {name: each[rows] for name, each in batch.items()}, []
+            with nullcontext() if quantile is None else repeatable(rows.device):
+                for part in in_chunks(parameters, _CELLS_AT_ONCE // incomplete["exact"].numel()):
+                    copula = self.family.build(for_rows(part)).expand((len(next(iter(part.values()))), 1))
+                    scores = draw_scores(copula, margins.cells(incomplete, part)[0], proposals=32)
+                    parts.append(margins.quantile(scores, part, incomplete.get("x")))
+            values[:, rows] = torch.cat(parts)
+        return self.imputed_table(values, batch, self.index if y is None else index_of(y, values.shape[1]), quantile)
+
+    def dependence(self, samples: Samples, level: float, *, draws: int = 200, latent: bool = False) -> pd.DataFrame:  # type: ignore[override]
+        return self.with_sampling_error(lambda each: _dependence.dependence(self, each, level, draws, latent), samples)
 
     # Saving
 
@@ -158,12 +203,17 @@ class Multivariate(TableModel):
     def export(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         description, tensors = super().export()
         comparison = None if self.comparison is None else self.comparison.reset_index().to_dict("list")
-        tensors |= {"start": self.start} | {f"sampling/{name}": each for name, each in self._sampling_draws.items()}
+        tensors["start"] = self.start
         return description | {"family": self.family.to_json(), "comparison": comparison}, tensors
 
     def restore(self, description: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> None:
         super().restore(description, tensors)
         self.family, self.start = family_from_json(description["family"]), tensors["start"]
-        self._sampling_draws, self._has_latent = within(tensors, "sampling"), not bool(self.observed["exact"].all())
+        self._has_latent = not bool(self.observed["exact"].all())
         if description["comparison"] is not None:
             self.comparison = pd.DataFrame(description["comparison"]).set_index("copula")
+
+
+def _beside(draws: Samples, batch: Batch) -> Batch:
+    device = next(iter(draws.values())).device
+    return {name: values.to(device) for name, values in batch.items()}
