@@ -148,6 +148,8 @@ def _predict(arguments: Namespace) -> None:
     if not all(0 < level < 1 for level in arguments.quantiles):
         raise ValueError(f"--quantiles must lie strictly between 0 and 1, but are {arguments.quantiles}.")
     posterior = load(arguments.fit)
+    if posterior.model.response_kind != "column":
+        raise DataError(f"{arguments.fit} holds a {type(posterior.model).__name__}. Open it in Python, with tc.load.")
     schema = posterior.model.covariates
     names = [column.name for column in schema.columns] if schema else []
     table = match_columns(read_table(arguments.data, **_given(arguments, _FILE_OPTIONS)), names)

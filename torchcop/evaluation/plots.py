@@ -22,7 +22,7 @@ _MOST_PARAMETERS = 40
 @torch.no_grad()
 def plot_densities(prediction: Distribution, y: Any, axes: "Axes | None" = None) -> "Axes":
     """Each row's predictive density, with a dotted line at its outcome. Pass a prediction of a few rows."""
-    axes, values = axes or _figure(5, 4).subplots(), outcomes(prediction, y)
+    axes, values = axes or new_figure(5, 4).subplots(), outcomes(prediction, y)
     grid = quantile(prediction, torch.special.ndtr(values.new_tensor(np.linspace(-2.878, 2.878, 400)))[:, None])
     low, high = grid[0], grid[-1]
     density = prediction.log_prob(grid).exp().cpu()
@@ -43,7 +43,7 @@ def plot_calibration(
     prediction: Distribution, y: Any, axes: "Axes | None" = None, *, label: str | None = None
 ) -> "Axes":
     """The share of outcomes inside the central intervals of each probability. Call it again to add a prediction."""
-    axes = axes or _figure(4, 4).subplots()
+    axes = axes or new_figure(4, 4).subplots()
     needed = (2 * probability(prediction, outcomes(prediction, y)).value - 1).abs().cpu().numpy()
     levels, rows = np.linspace(0, 1, 101), len(needed)
     if not axes.lines:
@@ -57,10 +57,11 @@ def plot_calibration(
     return axes
 
 
-def plot_posterior(posterior: Posterior, y: Any, x: Any) -> "Figure":
+def plot_regression(posterior: Posterior, y: Any, x: Any) -> "Figure":
+    """With held-out rows, their predictive densities and calibration. With none, the parameters' intervals."""
     if y is None:
         return _plot_parameters(posterior)
-    figure = _figure(10, 4)
+    figure = new_figure(10, 4)
     left, right = figure.subplots(1, 2, width_ratios=(3, 2))
     prediction: Any = posterior.predict(x)
     values = outcomes(prediction, y)
@@ -75,7 +76,7 @@ def plot_posterior(posterior: Posterior, y: Any, x: Any) -> "Figure":
 def _plot_parameters(posterior: Posterior) -> "Figure":
     whole = posterior.summary()
     table = whole.head(_MOST_PARAMETERS)
-    figure = _figure(7, 1.2 + 0.22 * len(table))
+    figure = new_figure(7, 1.2 + 0.22 * len(table))
     axes, place = figure.subplots(), -np.arange(len(table))
     axes.axvline(0, color="0.7", linewidth=0.8)
     axes.hlines(place, table["5%"], table["95%"])
@@ -86,7 +87,7 @@ def _plot_parameters(posterior: Posterior) -> "Figure":
     return figure
 
 
-def _figure(width: float, height: float) -> "Figure":
+def new_figure(width: float, height: float) -> "Figure":
     from matplotlib.figure import Figure
 
     return Figure((width, height), layout="constrained")

@@ -55,12 +55,14 @@ class Model(nn.Module):
     Attributes:
         standardize: Whether covariates are centred and scaled.
         broadcasts: Whether :meth:`joint` accepts a batch of draws on the left of every site, which is much faster.
+        response_kind: ``"column"``, ``"table"`` or ``"series"``, which decides the pictures that suit a fit.
         members: The number of ensemble members. Above 1, it is the first axis of every latent variable.
         rows: The number of rows that the model was prepared on.
     """
 
     standardize: bool = True
     broadcasts: bool = False
+    response_kind: str = "column"
     members: int = 1
 
     def __init__(self) -> None:

@@ -135,8 +135,8 @@ class Posterior:
         )
 
     def plot(self, y: Any = None, x: Any = None) -> "Figure":
-        """With held-out rows, their predictive densities and calibration. With none, the parameters' intervals."""
-        from torchcop.evaluation.plots import plot_posterior
+        """The pictures that suit the model. Held-out rows add a comparison of those with its predictions."""
+        from torchcop.evaluation.pictures import plot_posterior
 
         return plot_posterior(self, y, x)
 

@@ -38,6 +38,7 @@ class TableModel(Model):
     table: TableSchema
     fitted_margins: TableMargins
     broadcasts = True
+    response_kind = "table"
 
     def __init__(
         self, margins: MarginChoices, two_stage: bool, censored: Mapping[Any, Any] | None, standardize: bool

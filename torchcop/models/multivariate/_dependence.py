@@ -62,7 +62,7 @@ def dependence(model: Multivariate, samples: Samples, level: float, draws: int, 
 
 
 def _simulate(model: Multivariate, draws: Samples, tied: list[bool]) -> tuple[Tensor, Tensor]:
-    """Matrices ``(draws, dim, dim)`` of tau and rho. Every draw has the same noise, which so adds nothing to the sds."""
+    """Matrices ``(draws, dim, dim)`` of tau and rho. All draws share their noise, so it does not widen the sds."""
     like, results = next(iter(draws.values())), []
     points = _uniform_points(len(tied)).to(like)
     for at in range(count_draws(draws)):

@@ -44,8 +44,8 @@ def estimate(model: Multivariate, batch: Batch) -> Estimate:
         raise ValueError("Selection averages over models, which method='mle' cannot. Use 'auto', 'mcmc' or 'svi'.")
     if "correlation" in family.shown() and model.rows <= family.dim:
         raise DataError(
-            f"y has {model.rows} rows and {family.dim} columns ({model.names[0]!r} to {model.names[-1]!r}), too few for "
-            "the likelihood to have a maximum. Use method='mcmc', or copula='factor_gaussian'."
+            f"y has {model.rows} rows and {family.dim} columns ({model.names[0]!r} to {model.names[-1]!r}), too few "
+            "for the likelihood to have a maximum. Use method='mcmc', or copula='factor_gaussian'."
         )
     intervals, log_density = margins.cells(batch)
     cells, start = batch["exact"].numel(), torch.cat([model.start.to(log_density), margins.initial().to(log_density)])

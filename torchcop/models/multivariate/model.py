@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 import pyro
+import torch
 from torch import Tensor
 
 from torchcop.copulas import Copula, LatentUniforms, VineStructure

@@ -1,0 +1,16 @@
+"""Which pictures ``Posterior.plot`` draws."""
+
+from typing import TYPE_CHECKING, Any
+
+from torchcop.evaluation.plots import plot_regression
+from torchcop.evaluation.table_plots import plot_table
+from torchcop.training import Posterior
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_BY_RESPONSE = {"column": plot_regression, "table": plot_table}
+
+
+def plot_posterior(posterior: Posterior, y: Any, x: Any) -> "Figure":
+    return _BY_RESPONSE[posterior.model.response_kind](posterior, y, x)
