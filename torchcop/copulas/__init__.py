@@ -20,6 +20,7 @@ from torchcop.copulas.joe import JoeCopula
 from torchcop.copulas.joe_clayton import JoeClaytonCopula
 from torchcop.copulas.joint import JointDistribution
 from torchcop.copulas.latent import LatentUniforms
+from torchcop.copulas.markov_vine import MarkovVineCopula
 from torchcop.copulas.mixture import MixtureCopula
 from torchcop.copulas.regression import RegressionCopula
 from torchcop.copulas.rotated import RotatedCopula
@@ -49,6 +50,7 @@ __all__ = [
     "JoeCopula",
     "JointDistribution",
     "LatentUniforms",
+    "MarkovVineCopula",
     "MixtureCopula",
     "RegressionCopula",
     "RotatedCopula",
