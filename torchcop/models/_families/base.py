@@ -38,6 +38,10 @@ class Family:
         """Draws ``(*shape, size)`` from that density, in float64."""
         raise NotImplementedError
 
+    def adapt(self, scores: Tensor) -> Family:
+        """The same copulas and prior, in free numbers that suit these normal scores. Call it before :meth:`start`."""
+        return self
+
     def start(self, scores: Tensor) -> Tensor:
         """A quick estimate ``(size,)`` from normal scores ``(rows, dim)``, which may have NaN for gaps."""
         raise NotImplementedError
@@ -50,8 +54,12 @@ class Family:
         """The copula of what :meth:`report` gives. Other entries are ignored."""
         raise NotImplementedError
 
+    def parameters(self, free: Tensor) -> Samples:
+        """The least that :meth:`build` needs, in the form that is cheapest and most exact."""
+        return self.report(free)
+
     def copula(self, free: Tensor) -> Copula:
-        return self.build(self.report(free))
+        return self.build(self.parameters(free))
 
     def axes(self, names: Sequence[str]) -> dict[str, dict[str, list[Any]]]:
         """For each reported parameter that has them, its axes' names and labels, from the columns' names."""
