@@ -120,6 +120,11 @@ class Model(nn.Module):
                     pyro.param(f"{name}@{id(parameter):x}", parameter)
         self.joint(y)
 
+    @property
+    def has_unknowns(self) -> bool:
+        """Whether anything is left to infer after :meth:`prepare`. If not, every method is maximum likelihood."""
+        return True
+
     def report(self, draws: Samples) -> Samples:
         """The parameters that a posterior holds, from draws of the global sites with any shape on the left."""
         return draws

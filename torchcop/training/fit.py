@@ -43,7 +43,8 @@ def fit(
         x: The covariates, likewise.
         method: ``"svi"``, ``"mcmc"``, ``"mle"``, or ``"auto"``: SVI, and then MCMC if that fails its check. A network
             is trained by SVI under every method, and frozen for what follows.
-        guide: A guide of the model, a function from a model to a guide, ``"factor_covariance"`` or ``"mean_field"``.
+        guide: A guide of the model, a function from a model to a guide, ``"factor_covariance"``, ``"mean_field"``,
+            or the latent family of a ``tc.guides.VBDA``, such as ``"va2"`` or ``"sequential"``.
         seed: The same seed gives the same fit. None picks one, and records it in the diagnostics.
         progress: Whether to show progress bars on standard error.
         steps: The most steps of SVI. By default the model chooses, as it does the next two.
@@ -81,7 +82,7 @@ def fit(
 
     with seeded(seed, cuda=accelerator != "cpu"), torch.enable_grad():
         data = model.prepare(y, x)
-        direct = method in ("mcmc", "mle") or (method == "auto" and model.needs_mcmc)
+        direct = method in ("mcmc", "mle") or (method == "auto" and model.needs_mcmc) or not model.has_unknowns
         if direct and not model.has_weights and accelerator == device.type:
             with local_pyro():
                 return conclude(method, model, data, None, sampling, {"seed": seed})

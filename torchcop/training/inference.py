@@ -53,7 +53,9 @@ def conclude(
     notes: dict[str, Any],
 ) -> Posterior:
     """Finish a fit by ``method``, and warn if the result failed its check. ``notes`` join the diagnostics."""
-    if method == "auto" and model.needs_mcmc:
+    if not model.has_unknowns:
+        method = "mle"
+    elif method == "auto" and model.needs_mcmc:
         method = "mcmc"
     if method == "mle":
         samples, diagnostics = model.maximize_likelihood(data.training)

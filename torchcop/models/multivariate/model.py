@@ -13,6 +13,7 @@ from torch import Tensor
 from torchcop.copulas import Copula, LatentUniforms, VineStructure
 from torchcop.copulas.latent import draw_scores, log_density
 from torchcop.data import DataError
+from torchcop.data._labels import plain_label
 from torchcop.inference.approximation import Approximation
 from torchcop.inference.chains import ChainPlan, Chains
 from torchcop.inference.diagnostics import Samples
@@ -87,6 +88,11 @@ class Multivariate(TableModel):
     ) -> None:
         super().__init__(margins, two_stage, censored, standardize)
         trees = structure if structure is None or isinstance(structure, VineStructure) else VineStructure(structure)
+        if groups is not None:
+            named = isinstance(groups, Mapping | pd.Series)
+            groups = (
+                {key: plain_label(each) for key, each in groups.items()} if named else list(map(plain_label, groups))
+            )  # type: ignore[union-attr]
         self.options = Options(
             copula, select, prior, candidates, criterion, pair, trees, truncation, stepwise, factors, groups
         )
@@ -112,7 +118,14 @@ class Multivariate(TableModel):
         else:
             pyro.factor("copula_density", log_density(copula, intervals.lower).sum(-1))
 
+    @property
+    def has_unknowns(self) -> bool:
+        return self.family.size + self.fitted_margins.size > 0
+
     def report(self, draws: Samples) -> Samples:
+        if not self.has_unknowns:
+            # Independence with fixed margins. A posterior needs something to hold.
+            return {"kendall_tau": draws["copula"].new_zeros(draws["copula"].shape[:-1])}
         margins = self.fitted_margins.report(draws["margins"]) if "margins" in draws else {}
         return self.family.report_sites(draws) | margins
 
@@ -120,7 +133,12 @@ class Multivariate(TableModel):
         return self.family.shown()
 
     def axes(self) -> dict[str, dict[str, list[Any]]]:
-        return self.family.axes(self.fitted_margins.names) | super().axes()
+        groups = list(dict.fromkeys(_choice.group_labels(self.options.groups, self.names) or ()))
+        own = {
+            name: {axis: groups if axis.endswith("group") else labels for axis, labels in axes.items()}
+            for name, axes in self.family.axes(self.fitted_margins.names).items()
+        }
+        return own | super().axes()
 
     def choices(self) -> dict[str, Any]:
         return {"copula": self.family.name} | super().choices()
