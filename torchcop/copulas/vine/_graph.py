@@ -125,14 +125,14 @@ class Graph:
                         f"with one of {list(edge.given)}, given the rest of those."
                     )
             inputs.append((slots[edge.first, given], slots[edge.second, given]))
-            one, other = (_find(leader, slot.edge) for slot in inputs[-1])
+            one, other = (find_leader(leader, slot.edge) for slot in inputs[-1])
             if one == other:
                 raise ValueError(f"{name} repeats an edge or closes a cycle, so the edges are not a tree.")
             leader[other] = one
         return inputs
 
 
-def _find(leader: list[int], node: int) -> int:
+def find_leader(leader: list[int], node: int) -> int:
     """The node that stands for all those joined to this one so far."""
     while leader[node] != node:
         leader[node] = leader[leader[node]]

@@ -16,6 +16,10 @@ __all__ = ["NAMES", "PAIR_NAMES", "PRIORS", "DenseFamily", "Family", "VineFamily
 
 def family_from_json(stored: Mapping[str, Any]) -> Family:
     """The inverse of :meth:`Family.to_json`."""
+    if "selection" in stored:
+        from torchcop.models._families.selection import selection_from_json
+
+        return selection_from_json(stored)
     if stored["name"] == "vine":
         return VineFamily(VineStructure(stored["trees"], stored["order"]), stored["pairs"])
     if stored["name"] == "mixture":
