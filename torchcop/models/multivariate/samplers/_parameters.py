@@ -1,0 +1,51 @@
+"""A move of the parameters, whichever latent values are held fixed."""
+
+import functools
+from typing import Protocol
+
+from torch import Tensor
+
+from torchcop.inference.harmonic import HarmonicHMC
+from torchcop.inference.hmc import LogDensity
+from torchcop.models.multivariate.samplers._jumps import Jumps
+from torchcop.models.multivariate.samplers._target import Conditional, State, Target
+
+
+class Block(Protocol):
+    def step(
+        self, conditional: Conditional, position: Tensor, inclusion: Tensor, progress: float
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The new position and indicators, and which chains diverged."""
+
+    def disperse(self, conditional: Conditional, position: Tensor, inclusion: Tensor) -> Tensor:
+        """Starting points around ``position``."""
+
+
+class Smooth:
+    """The block of a model that has no indicators."""
+
+    def __init__(self, kernel: HarmonicHMC) -> None:
+        self.kernel = kernel
+        self._last: tuple[Conditional, LogDensity] | None = None
+
+    def step(
+        self, conditional: Conditional, position: Tensor, inclusion: Tensor, progress: float
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        # The kernel saves a gradient if it is handed the same function again.
+        if self._last is None or self._last[0] is not conditional:
+            self._last = conditional, functools.partial(conditional, inclusion=inclusion)  # type: ignore[call-arg]
+        position, record = self.kernel.step(self._last[1], position, progress)
+        return position, inclusion, record.divergent
+
+    def disperse(self, conditional: Conditional, position: Tensor, inclusion: Tensor) -> Tensor:
+        return self.kernel.disperse(lambda each: conditional(each, inclusion), position)
+
+
+def make_block(
+    target: Target, state: State, size: int, at_once: int, overrelax: bool = False, cheap: bool = False
+) -> Block:
+    """For the first ``size`` entries of a position. ``cheap`` says that a density's cost does not grow with the rows."""
+    kernel = HarmonicHMC(target.guess(size), at_once, overrelax)
+    if target.selection is None:
+        return Smooth(kernel)
+    return Jumps(target.selection, kernel, state.position[:, :size], most_jumps=16 if cheap else 4)
