@@ -1,5 +1,6 @@
 """Variational families. Each works under ``tc.fit`` and in plain ``pyro.infer.SVI``."""
 
 from torchcop.inference.factor_covariance import FactorCovariance
+from torchcop.inference.vbda import VBDA
 
-__all__ = ["FactorCovariance"]
+__all__ = ["VBDA", "FactorCovariance"]

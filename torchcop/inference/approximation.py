@@ -9,7 +9,10 @@ import torch
 from pyro import poutine
 from torch import Tensor
 
-from torchcop.inference.traces import common_plate, latent_sites, sample_sites
+from torchcop.inference.traces import common_plate, global_sites, holds_shares, sample_sites, use_estimates
+
+# Latent cells times draws in one run of a guide, which bounds its memory.
+_PIECE = 2**19
 
 
 class Approximation:
@@ -20,24 +23,29 @@ class Approximation:
         guide: Its guide.
         example: An argument, such as a small batch, from which to learn the shapes of the sites.
         broadcasts: Whether the model and the guide accept a batch of draws on the left. If not, they run once a draw.
+
+    Attributes:
+        shapes: Of the global sites, which are all but the latent uniforms.
+        cells: How many latent uniforms there are.
     """
 
     @torch.no_grad()
     def __init__(self, model: Callable[..., Any], guide: Callable[..., Any], example: Any, broadcasts: bool) -> None:
         self.model, self.guide, self.example, self.broadcasts = model, guide, example, broadcasts
         traces = self._trace(example)
-        self.shapes = {name: site["value"].shape for name, site in latent_sites(traces[0]).items()}
+        self.shapes = {name: site["value"].shape for name, site in global_sites(traces[0]).items()}
+        self.cells = sum(site["value"].numel() for site in sample_sites(traces[0]).values() if holds_shares(site))
         self.plate_nesting = max(len(site["fn"].batch_shape) for each in traces for site in sample_sites(each).values())
         block = common_plate(*traces)
         self.block_shape = () if block is None or block.dim != -self.plate_nesting else (block.size,)
 
     @torch.no_grad()
     def sample(self, count: int) -> dict[str, Tensor]:
-        """The model's latent variables, each of shape ``(count, ...)``."""
-        parts = []
-        for size in self._sizes(count, count):
+        """The model's global variables, each of shape ``(count, ...)``."""
+        parts, guide = [], getattr(self.guide, "draw_globals", self.guide)
+        for size in self._sizes(count, self._affordable(count) if guide is self.guide else count):
             with self._particles(size):
-                parts.append(self._values(poutine.trace(self.guide).get_trace(self.example), size))
+                parts.append(self._values(poutine.trace(guide).get_trace(self.example), size))
         return {name: torch.cat([part[name] for part in parts]) for name in self.shapes}
 
     @torch.no_grad()
@@ -47,12 +55,16 @@ class Approximation:
         The ratios have shape ``(count,)``, or ``(count, slices)`` if the problem separates along a plate.
         """
         parts, ratios = [], []
-        for size in self._sizes(count, at_once):
+        for size in self._sizes(count, self._affordable(at_once)):
             with self._particles(size):
                 joint, proposal = self._trace(data)
+            use_estimates(joint, proposal)
             parts.append(self._values(proposal, size))
             ratios.append(self._log_density(joint, size) - self._log_density(proposal, size))
         return {name: torch.cat([part[name] for part in parts]) for name in self.shapes}, torch.cat(ratios)
+
+    def _affordable(self, count: int) -> int:
+        return min(count, max(_PIECE // self.cells, 1)) if self.cells else count
 
     def _sizes(self, count: int, at_once: int) -> list[int]:
         step = at_once if self.broadcasts else 1

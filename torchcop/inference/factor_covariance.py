@@ -15,7 +15,7 @@ from pyro.infer.autoguide.utils import helpful_support_errors
 from torch import Tensor, nn
 from torch.distributions import Transform, biject_to, constraints
 
-from torchcop.inference.traces import common_plate, latent_sites
+from torchcop.inference.traces import common_plate, holds_shares, latent_sites
 
 
 class FactorNormal(dist.TorchDistribution):
@@ -152,13 +152,15 @@ class FactorCovariance(AutoGuide):
             for site, piece in zip(self._sites, pieces, strict=True)
         ]
 
-    def _setup_prototype(self, *args: Any, **kwargs: Any) -> None:
-        def start(site: dict[str, Any]) -> Tensor:
-            return site["infer"]["init_value"] if "init_value" in site["infer"] else self.init_loc_fn(site)
+    def _start(self, site: dict[str, Any]) -> Tensor:
+        if holds_shares(site):
+            return site["fn"].intervals.lower.new_zeros(site["fn"].shape())
+        return site["infer"]["init_value"] if "init_value" in site["infer"] else self.init_loc_fn(site)
 
-        model = pyro.poutine.block(InitMessenger(start)(self.model), self._prototype_hide_fn)
+    def _setup_prototype(self, *args: Any, **kwargs: Any) -> None:
+        model = pyro.poutine.block(InitMessenger(self._start)(self.model), self._prototype_hide_fn)
         with torch.no_grad(), pyro.poutine.block():
-            whole = pyro.poutine.trace(InitMessenger(start)(self.model)).get_trace(*args, **kwargs)
+            whole = pyro.poutine.trace(InitMessenger(self._start)(self.model)).get_trace(*args, **kwargs)
             # An AutoGuideList tells each of its parts which sites are theirs through this filter.
             own = pyro.poutine.trace(pyro.poutine.replay(model, whole)).get_trace(*args, **kwargs)
         nodes = latent_sites(own)
@@ -169,7 +171,8 @@ class FactorCovariance(AutoGuide):
         columns = []
         for node in nodes.values():
             free = self._add_site(node)
-            hints = node["infer"].get("init_scale", self.init_scale), node["infer"].get("step_unit", 1.0)
+            scale = 1.0 if holds_shares(node) else self.init_scale
+            hints = node["infer"].get("init_scale", scale), node["infer"].get("step_unit", 1.0)
             parts = [free, *(torch.as_tensor(hint).to(free).expand_as(free) for hint in hints)]
             columns.append(torch.stack(parts).reshape(3, *lead, -1))
         origin, scale, unit = torch.cat(columns, -1).detach()

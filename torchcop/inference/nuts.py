@@ -4,16 +4,22 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
+from pyro import poutine
 from pyro.infer import MCMC, NUTS
-from pyro.infer.autoguide import init_to_uniform, init_to_value
+from pyro.infer.autoguide import init_to_feasible, init_to_uniform, init_to_value
+from pyro.infer.autoguide.initialization import InitMessenger
 
 from torchcop.inference.chains import ChainPlan, Chains
 from torchcop.inference.diagnostics import Samples
+from torchcop.inference.traces import global_sites
 
 
 def run_nuts(model: Callable[..., Any], data: Any, plan: ChainPlan, start: Samples | None = None) -> Chains:
     """Run the chains in turn on ``model(data)``, each from its own row of ``start`` if that is given."""
     runs, divergences = [], 0
+    with torch.no_grad():
+        # Latent uniforms are many, and are no part of a posterior.
+        kept = list(global_sites(poutine.trace(InitMessenger(init_to_feasible)(model)).get_trace(data)))
     for chain in range(plan.chains):
         strategy: Any = init_to_uniform
         if start is not None:
@@ -23,6 +29,7 @@ def run_nuts(model: Callable[..., Any], data: Any, plan: ChainPlan, start: Sampl
             num_samples=plan.draws,
             warmup_steps=plan.warmup,
             disable_progbar=True,
+            save_params=kept,
             hook_fn=lambda *_: plan.advance(1),
         )
         run.run(data)

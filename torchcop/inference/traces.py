@@ -2,8 +2,11 @@
 
 from typing import Any
 
+from pyro.distributions import Delta
 from pyro.poutine import Trace
 from pyro.poutine.util import site_is_subsample
+
+from torchcop.copulas import LatentUniforms
 
 
 def sample_sites(trace: Trace) -> dict[str, Any]:
@@ -15,6 +18,25 @@ def sample_sites(trace: Trace) -> dict[str, Any]:
 
 def latent_sites(trace: Trace) -> dict[str, Any]:
     return {name: site for name, site in sample_sites(trace).items() if not site["is_observed"]}
+
+
+def holds_shares(site: Any) -> bool:
+    """Whether a model's site is the latent values of a table's cells."""
+    return isinstance(site["fn"], LatentUniforms) and not site["is_observed"]
+
+
+def global_sites(trace: Trace) -> dict[str, Any]:
+    """A model's latent variables, other than its latent uniforms."""
+    return {name: site for name, site in latent_sites(trace).items() if not holds_shares(site)}
+
+
+def use_estimates(model_trace: Trace, guide_trace: Trace) -> None:
+    """Where a guide's site knows the ratio of the model's density to its own, put that in place of them both."""
+    for name, site in sample_sites(guide_trace).items():
+        if (log_ratio := getattr(site["fn"], "log_ratio", None)) is not None:
+            event_dim = site["fn"].event_dim
+            model_trace.nodes[name]["fn"] = Delta(site["value"], log_ratio, event_dim)
+            site["fn"] = Delta(site["value"], event_dim=event_dim)
 
 
 def common_plate(*traces: Trace) -> Any:

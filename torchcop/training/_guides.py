@@ -2,12 +2,14 @@
 
 import copy
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from pyro.infer.autoguide import AutoGuide
 from torch import nn
 
 from torchcop.inference.factor_covariance import FactorCovariance
+from torchcop.inference.vbda.guide import FAMILIES, VBDA
 from torchcop.models import Model
 
 GuideChoice = str | nn.Module | Callable[[Model], nn.Module] | None
@@ -15,6 +17,7 @@ GuideChoice = str | nn.Module | Callable[[Model], nn.Module] | None
 _NAMED: dict[str, Callable[[Model], Any]] = {
     "factor_covariance": FactorCovariance,
     "mean_field": lambda model: FactorCovariance(model, factors=0),
+    **{name: partial(VBDA, latent=name) for name in FAMILIES},
 }
 
 

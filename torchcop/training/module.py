@@ -13,6 +13,7 @@ from torch import Tensor
 from torchcop.data import DataError
 from torchcop.inference.approximation import Approximation
 from torchcop.inference.elbo import DeviceELBO
+from torchcop.inference.vbda import VBDA
 from torchcop.models.base import Batch, Data, Model, TrainingPlan
 from torchcop.training._batches import Batches, count_rows
 from torchcop.training._guides import GuideChoice, make_guide
@@ -28,6 +29,7 @@ _WARM_UP_STEPS = 30
 _DECAY_SHARE = 0.7
 _VALIDATION_DRAWS = 32
 _START_ADVANTAGE = 2.0  # Nats, over all the validation rows.
+_SCORE_PLAN = TrainingPlan(steps=5000, learning_rate=1.0)
 
 
 class CopulaModule(lightning.LightningModule):
@@ -43,7 +45,7 @@ class CopulaModule(lightning.LightningModule):
 
     Args:
         model: A model of ``tc.models``.
-        guide: A guide of that model, a function from a model to a guide, ``"factor_covariance"`` or ``"mean_field"``.
+        guide: A guide of that model, a function from a model to a guide, or a name that ``fit`` takes.
             By default the model's own.
         learning_rate: The peak rate, which falls to a hundredth by the trainer's last step. By default the model's own.
         patience: Stop once this share of the trainer's steps has passed with no better validation score. None never
@@ -96,8 +98,13 @@ class CopulaModule(lightning.LightningModule):
 
     @property
     def plan(self) -> TrainingPlan:
-        plan = self.model.training_plan()
+        plan = _SCORE_PLAN if self._by_score else self.model.training_plan()
         return plan if self.learning_rate is None else replace(plan, learning_rate=self.learning_rate)
+
+    @property
+    def _by_score(self) -> bool:
+        """Whether the guide follows Loaiza-Maya and Smith (2019), whose optimiser then replaces the model's."""
+        return isinstance(self.guide, VBDA) and self.guide.estimator == "score"
 
     def _adopt(self, data: Data) -> Data:
         """Keep the data, and give the guide its parameters, which it sizes on first use."""
@@ -144,6 +151,8 @@ class CopulaModule(lightning.LightningModule):
     def configure_optimizers(self) -> Any:
         planned = self.trainer.estimated_stepping_batches
         self._horizon = int(planned) if 0 < planned < math.inf else self.plan.steps
+        if self._by_score:
+            return torch.optim.Adadelta(self.parameters(), self.plan.learning_rate, rho=0.95, eps=1e-6)
         optimizer = self.model.optimizer(self.guide, self.plan.learning_rate)
         schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, _Schedule(self._horizon))
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
@@ -159,7 +168,8 @@ class CopulaModule(lightning.LightningModule):
             loss = self._elbo.differentiable_loss(self.model, self.guide, batch) / self.model.rows
         self._steps += 1
         self._record("loss", loss.detach() / self.model.members, count_rows(batch))
-        return loss
+        # ADADELTA's constant is meant for the gradient of the whole bound.
+        return loss * self.model.rows if self._by_score else loss
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         # One badly predicted row can have a gradient thousands of times the usual.

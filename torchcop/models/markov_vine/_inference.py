@@ -1,0 +1,26 @@
+"""How a Markov vine is fitted."""
+
+from collections.abc import Callable
+from typing import Any
+
+from torchcop.inference.approximation import Approximation
+from torchcop.inference.chains import ChainPlan, Chains
+from torchcop.inference.diagnostics import Samples
+from torchcop.inference.vbda import VBDA
+from torchcop.models.base import Batch, Data, Model, TrainingPlan
+
+
+def default_guide(model: Any) -> Callable[..., Any]:
+    return VBDA(model, "va2")
+
+
+def training_plan(model: Any) -> TrainingPlan:
+    return TrainingPlan(steps=400, learning_rate=0.08, particles=4)
+
+
+def check(model: Any, approximation: Approximation, data: Data) -> dict[str, Any]:
+    return Model.check(model, approximation, data)
+
+
+def sample_posterior(model: Any, batch: Batch, plan: ChainPlan, start: Samples | None) -> Chains:
+    return Model.sample_posterior(model, batch, plan, start)
