@@ -85,6 +85,18 @@ def mixture_quantile(
         weights: The components' weights along the first axis, for a first guess.
         odds: The log odds of the components' own quantiles along the first axis. The mixture's lies among them.
     """
+    residual = log_odds_residual(evaluate, w)
+    low, high = odds.detach().aminmax(dim=0)
+    # The root is at an end when one weight is 1, and Newton's steps need room to land on either side of it.
+    room = 0.05 + 0.01 * (high - low) + 1e-4 * high.abs()
+    start, eps = (weights * odds).sum(0), torch.finfo(odds.dtype).eps
+    return from_log_odds(find_root(residual, low - room, high + room, start=start, tolerance=eps, max_iterations=60))
+
+
+def log_odds_residual(
+    evaluate: Callable[[Probability], tuple[Probability, Tensor]], w: Probability
+) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
+    """A cdf's log odds less those of ``w``, and the slope of that, as a function of its argument's log odds."""
     target = w.log - w.log_complement
 
     def residual(x: Tensor) -> tuple[Tensor, Tensor]:
@@ -93,8 +105,4 @@ def mixture_quantile(
         log_slope = log_density + u.log + u.log_complement - p.log - p.log_complement
         return p.log - p.log_complement - target, log_slope.exp()
 
-    low, high = odds.detach().aminmax(dim=0)
-    # The root is at an end when one weight is 1, and Newton's steps need room to land on either side of it.
-    room = 0.05 + 0.01 * (high - low) + 1e-4 * high.abs()
-    start, eps = (weights * odds).sum(0), torch.finfo(odds.dtype).eps
-    return from_log_odds(find_root(residual, low - room, high + room, start=start, tolerance=eps, max_iterations=60))
+    return residual

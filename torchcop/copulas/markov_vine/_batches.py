@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -12,6 +12,8 @@ from torchcop.copulas.point import Point
 from torchcop.special import Probability
 from torchcop.special._ranges import known_within
 from torchcop.special.normal import ndtr
+
+Values = TypeVar("Values", Tensor, Probability)
 
 
 def rebatch(copulas: Sequence[Copula], change: Callable[[list[Tensor], int], Tensor], shape: Sequence[int]) -> Copula:
@@ -71,6 +73,15 @@ def rearrange(function: Callable[..., Tensor], *probabilities: Probability) -> P
     return Probability.from_logs(
         function(*(each.log for each in probabilities)), function(*(each.log_complement for each in probabilities))
     )
+
+
+def pick(values: Values, index: Tensor) -> Values:
+    """The entries ``index`` of the last axis. Values that are the same along it stay as they are."""
+    if not values.shape or values.shape[-1] == 1:
+        return values
+    if isinstance(values, Probability):
+        return rearrange(lambda view: pick(view, index), values)
+    return values.expand(*index.shape[:-1], -1).gather(-1, index)
 
 
 def as_logs(scores: Tensor) -> Probability:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchcop.copulas._boxes import Interval, conditional_cell, log_width, point_in
 from torchcop.copulas.chain import Link
-from torchcop.copulas.markov_vine._batches import evaluate, rearrange
+from torchcop.copulas.markov_vine._batches import evaluate, pick
 from torchcop.special import Probability
 
 if TYPE_CHECKING:
@@ -79,10 +79,4 @@ class MarkovLink(Link):
 
     def pick(self, index: Tensor) -> MarkovLink:
         """The link of the particles ``index``, which replaces the last batch axis. The process must not vary on it."""
-
-        def gather(values: Tensor) -> Tensor:
-            if not values.dim() or values.shape[-1] == 1:
-                return values
-            return values.expand(*index.shape[:-1], -1).gather(-1, index)
-
-        return MarkovLink(self.process, self.column, [rearrange(gather, each) for each in self.earlier])
+        return MarkovLink(self.process, self.column, [pick(each, index) for each in self.earlier])

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
 from torchcop.copulas._parameters import broadcast
@@ -17,7 +19,10 @@ from torchcop.copulas.markov_vine.process import MarkovProcess
 from torchcop.copulas.point import Point
 from torchcop.copulas.vine._stacking import family_of
 from torchcop.copulas.vine.copula import VineCopula
-from torchcop.special import Probability
+from torchcop.special import Probability, ndtr
+from torchcop.special.probability import move_inside
+
+_FEW_DRAWS = 64
 
 
 class MarkovVineCopula(Copula):
@@ -63,6 +68,14 @@ class MarkovVineCopula(Copula):
     def __repr__(self) -> str:
         lines = [f"  {edge}: {pair!r}\n" for edge, pair in zip(self.edges, self.pairs, strict=True)]
         return f"MarkovVineCopula(length={self.length}, series={self.series},\n{''.join(lines)})"
+
+    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        """Draws of shape ``sample_shape + batch_shape + (dim,)``. A few long ones are made in blocks of time."""
+        shape = (*sample_shape, *self.batch_shape)
+        if math.prod(shape) > _FEW_DRAWS:
+            return super().sample(sample_shape)
+        shares = torch.randn(*shape, self.length, self.series, dtype=self._dtype(), device=self._device())
+        return move_inside(ndtr(self._to(shares.dtype, shares.device)._process().generate(shares))).flatten(-2)
 
     def _log_prob(self, u: Point) -> Tensor:
         return self._process().log_conditionals(self._table(u)).sum((-2, -1))

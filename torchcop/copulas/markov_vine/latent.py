@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchcop.copulas._parameters import broadcast
 from torchcop.copulas.latent import Intervals, LatentUniforms
+from torchcop.copulas.markov_vine._link import MarkovLink
 from torchcop.copulas.markov_vine.process import MarkovProcess
 from torchcop.special import Probability
 
@@ -30,12 +31,13 @@ class LatentSeries(LatentUniforms):
     def log_copula(self, scores: Tensor) -> Tensor:
         return self.process.log_density(scores)
 
-    def walk(self, shares: Tensor) -> tuple[Tensor, Tensor]:
+    def walk(self, shares: Tensor, start: MarkovLink | None = None) -> tuple[Tensor, Tensor]:
         """A sequential draw's normal scores, and its log weight of shape ``(..., 1)``: the series is one unit.
 
         This is the proposal of the paper's section 3.3. It goes value by value, so it suits short series and tests.
+        The table follows on ``start``, if that is given.
         """
-        cells, link, scores = self.intervals, self.process.link(), []
+        cells, link, scores = self.intervals, start or self.process.link(), []
         shape = broadcast(self.batch_shape, shares.shape[:-2])
         total = shares.new_zeros(shape)
         columns = (each.flatten(-2).unbind(-1) for each in (cells.lower, cells.upper, shares))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -18,6 +19,8 @@ from torchcop.copulas.markov_vine._batches import as_logs, evaluate, member, mem
 from torchcop.copulas.markov_vine._edges import edges, order_of, trees
 from torchcop.copulas.markov_vine._link import MarkovLink
 from torchcop.special import Probability
+
+_LEAST_BLOCK = 24  # In orders.
 
 
 class _Tree(NamedTuple):
@@ -106,6 +109,27 @@ class MarkovProcess:
             scores.append(value.normal_score)
             link = link.given(value) if at < len(noise) else link
         return torch.stack(torch.broadcast_tensors(*scores), -1).unflatten(-1, shares.shape[-2:])
+
+    @torch.no_grad()
+    def generate(self, shares: Tensor) -> Tensor:
+        """:meth:`follow` from the start, for a few long tables.
+
+        Blocks of time run side by side, each from the end that the one before it last had, until no end moves. A series
+        that forgets its past needs two or three passes, and none needs more than there are blocks.
+        """
+        length, order = shares.shape[-2], self.order
+        size = max(_LEAST_BLOCK * order, math.isqrt(length) // 2)
+        if length < 4 * size or not shares.is_cpu:
+            return self.follow(self.link(), shares)
+        head, wide = self.follow(self.link(), shares[..., :order, :]).unsqueeze(-3), self.widen()
+        rest = pad(shares[..., order:, :], (0, 0, 0, (order - length) % size)).unflatten(-2, (-1, size))
+        starts = head.expand(*head.shape[:-3], rest.shape[-3], -1, -1)
+        for _ in range(rest.shape[-3]):
+            blocks = wide.follow(wide.link(starts), rest)
+            starts, used = torch.cat([head, blocks[..., :-1, -order:, :]], -3), starts
+            if (starts - used).abs().max() < torch.finfo(shares.dtype).eps ** 0.5:
+                break
+        return torch.cat([head.squeeze(-3), blocks.flatten(-3, -2)], -2)[..., :length, :]
 
     def widen(self) -> MarkovProcess:
         """The same process with the batch shape ``(..., 1)``, to go with an axis of particles or of windows."""

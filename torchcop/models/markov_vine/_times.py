@@ -1,0 +1,74 @@
+"""Checks that a table's index is that of a time series."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+
+from torchcop.data import DataError, DataWarning
+
+_USUAL_SHARE = 0.9  # Trading days, which skip weekends, have fewer equal steps than this.
+
+
+def check_times(index: pd.Index, before: pd.Index | None = None) -> None:
+    """Dates must increase, from after the last of ``before``. Warns if an even spacing skips some."""
+    dates = _dates(index)
+    if dates is None:
+        return
+    if dates.hasnans:
+        raise DataError(f"Row {int(dates.isna().argmax())} of y has no date. Give it one, or drop the row.")
+    if (backward := dates[1:] <= dates[:-1]).any():
+        at = int(backward.argmax())
+        if dates[at] == dates[at + 1]:
+            raise DataError(f"The date {index[at]} appears twice in y. Keep one row for each time.")
+        raise DataError(f"The dates of y are out of order: {index[at + 1]} follows {index[at]}. Use y.sort_index().")
+    earlier = None if before is None else _dates(before)
+    if earlier is not None and len(dates) and (earlier.tz is None) == (dates.tz is None):
+        if dates[0] <= earlier[-1]:
+            raise DataError(
+                f"y continues the fitted series, which ends at {earlier[-1]}, but it starts at {dates[0]}. "
+                "Pass only the later rows."
+            )
+        _warn_of_gaps(earlier.append(dates if dates.tz is None else dates.tz_convert(earlier.tz)), len(earlier))
+    else:
+        _warn_of_gaps(dates, 1)
+
+
+def continued(index: pd.Index, more: pd.Index) -> pd.Index:
+    """The labels of a series with more rows. Rows that are only numbered go on counting."""
+    if not more.equals(pd.RangeIndex(len(more))):
+        return index.append(more)
+    if isinstance(index, pd.PeriodIndex):
+        return index.append(pd.period_range(index[-1] + 1, periods=len(more), name=index.name))
+    if isinstance(index, pd.DatetimeIndex) and (step := index.freq or index.inferred_freq):
+        return index.append(pd.date_range(index[-1], periods=len(more) + 1, freq=step, name=index.name)[1:])
+    first = index[-1] + 1 if pd.api.types.is_integer_dtype(index) else len(index)
+    return index.append(pd.RangeIndex(first, first + len(more), name=index.name))
+
+
+def _dates(index: pd.Index) -> pd.DatetimeIndex | None:
+    if isinstance(index, pd.PeriodIndex):
+        return index.to_timestamp()
+    if index.inferred_type == "string" and index.str.fullmatch(r"\d{4}-\d\d(-\d\d([ T][\d:.]+)?)?").all():
+        dates = pd.to_datetime(index, format="ISO8601", errors="coerce")
+        return None if dates.hasnans else dates
+    if index.inferred_type in ("date", "datetime"):
+        return pd.to_datetime(index, utc=getattr(index[0], "tzinfo", None) is not None)
+    return index if isinstance(index, pd.DatetimeIndex) else None
+
+
+def _warn_of_gaps(dates: pd.DatetimeIndex, first: int) -> None:
+    if len(dates) < 3:
+        return
+    steps = np.diff(dates.to_numpy(dtype="datetime64[us]")).astype(float)
+    # Months differ in length, and so do the days on which the clocks change.
+    ratios = steps / np.median(steps)
+    skips = (ratios > 1.5) & (np.arange(1, len(dates)) >= first)
+    # Markets close overnight, and that is no gap either.
+    if skips.any() and (abs(ratios - 1) < 0.15).mean() >= _USUAL_SHARE and np.median(steps) > 8e10:
+        at = int(skips.argmax())
+        message = (
+            f"The dates skip from {dates[at]} to {dates[at + 1]}, but the rows count as consecutive times. "
+            "Add the absent times as missing values, as y.asfreq() does."
+        )
+        warnings.warn(DataWarning(message), stacklevel=4)
