@@ -196,7 +196,7 @@ class Cumulative(Margin):
 
 def ends_of(margin: Distribution, value: Tensor) -> tuple[Tensor, Tensor]:
     """The normal scores of P(X < x) and P(X <= x), for a margin that may be partly discrete."""
-    if isinstance(margin, Inflated | Shifted):
+    if isinstance(margin, Inflated | Shifted | Cumulative):
         return margin.probability_below(value).normal_score, margin.probability(value).normal_score
     lower, upper = interval(margin, value)
     return lower.normal_score, upper.normal_score

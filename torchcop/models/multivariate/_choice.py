@@ -14,6 +14,8 @@ from torchcop.data import DataError
 from torchcop.data.table import locate
 from torchcop.inference.likelihood import climb
 from torchcop.models._families import Family, make_family
+from torchcop.models._families.dissmann import VineFit, fit_vine
+from torchcop.models._families.selection import with_selection
 from torchcop.models.multivariate._likelihood import copula_likelihood
 from torchcop.models.multivariate._options import VINES, Options
 
@@ -26,7 +28,7 @@ _LARGEST_VINE = 30
 class Choice(NamedTuple):
     family: Family
     start: Tensor
-    stepwise_fit: Any = None
+    stepwise_fit: VineFit | None = None
     comparison: pd.DataFrame | None = None
 
 
@@ -38,8 +40,6 @@ def choose(options: Options, intervals: Intervals, names: Sequence[Hashable]) ->
     choice = _named(options.copula, options, intervals, names)
     if not options.selects:
         return choice
-    from torchcop.models._families.selection import with_selection
-
     family = with_selection(choice.family, options.prior or "semi_partial")
     return Choice(family, choice.start if options.copula in VINES else family.start(intervals.centres()))
 
@@ -48,13 +48,15 @@ def _named(name: str, options: Options, intervals: Intervals, names: Sequence[Ha
     if name in VINES:
         return _vine(name, options, intervals)
     prior = "semi_partial" if options.selects else options.prior or "lkj"
+    labels = group_labels(options.groups, names)
     family = make_family(
         list(options.candidates or _MIXTURE) if name == "mixture" else name,
         len(names),
         prior=prior,
         factors=options.factors,
-        groups=_codes(options.groups, names),
+        groups=None if labels is None else [list(dict.fromkeys(labels)).index(each) for each in labels],
     )
+    family = family.adapt(intervals.centres())
     return Choice(family, family.start(intervals.centres()))
 
 
@@ -64,8 +66,6 @@ def _vine(name: str, options: Options, intervals: Intervals) -> Choice:
         structure = getattr(VineStructure, name)(intervals.exact.shape[-1])
     # The indicators decide on independence, so no earlier look at the data should.
     pair = pair or ("gaussian" if options.select else None)
-    from torchcop.models._families.dissmann import fit_vine
-
     fit = fit_vine(
         intervals, pair=pair, structure=structure, truncation=options.truncation, criterion=options.criterion or "aic"
     )
@@ -99,17 +99,13 @@ def _candidates(rows: int, dim: int) -> list[str]:
     return ["independence", *names, *factor, *["vine"] * (dim <= _LARGEST_VINE and rows > dim)]
 
 
-def _codes(
-    groups: Sequence[Hashable] | Mapping[Hashable, Hashable] | None, names: Sequence[Hashable]
-) -> list[int] | None:
-    if groups is None:
-        return None
+def group_labels(groups: Sequence[Any] | Mapping[Any, Any] | None, names: Sequence[Hashable]) -> list[Any] | None:
+    """Each column's label."""
     if isinstance(groups, Mapping):
         by_position = {locate(names, key, "groups"): label for key, label in groups.items()}
         if lacking := [name for at, name in enumerate(names) if at not in by_position]:
             raise DataError(f"Column {lacking[0]!r} has no entry in groups. Give every column a label.")
-        groups = [by_position[at] for at in range(len(names))]
-    if len(groups) != len(names):
+        return [by_position[at] for at in range(len(names))]
+    if groups is not None and len(groups) != len(names):
         raise DataError(f"groups has {len(groups)} labels, but y has {len(names)} columns. Pass one for each.")
-    order = list(dict.fromkeys(groups))
-    return [order.index(label) for label in groups]
+    return None if groups is None else list(groups)

@@ -17,14 +17,16 @@ from torchcop.data._labels import plain_label
 from torchcop.inference.approximation import Approximation
 from torchcop.inference.chains import ChainPlan, Chains
 from torchcop.inference.diagnostics import Samples
-from torchcop.inference.factor_covariance import FactorCovariance
+from torchcop.inference.vbda import VBDA
 from torchcop.models._families import Family, family_from_json
+from torchcop.models._families.dissmann import VineFit
+from torchcop.models._families.selection_guide import SelectionGuide
 from torchcop.models._table import TableModel
 from torchcop.models._table.draws import for_rows, in_chunks, medoid, repeatable, thin
 from torchcop.models._table.margins import MarginChoices
 from torchcop.models._table.model import index_of
 from torchcop.models.base import Batch, Data, TrainingPlan
-from torchcop.models.multivariate import _choice, _dependence, _likelihood
+from torchcop.models.multivariate import _choice, _dependence, _likelihood, samplers
 from torchcop.models.multivariate._options import Options
 from torchcop.models.multivariate._predictive import PredictiveRow
 
@@ -97,7 +99,7 @@ class Multivariate(TableModel):
             copula, select, prior, candidates, criterion, pair, trees, truncation, stepwise, factors, groups
         )
         self.comparison: pd.DataFrame | None = None
-        self.stepwise_fit: Any = None
+        self.stepwise_fit: VineFit | None = None
 
     def prepare(self, y: Any, x: Any = None, *, split: bool = True) -> Data:
         data = super().prepare(y, x)
@@ -155,7 +157,7 @@ class Multivariate(TableModel):
         return self.options.selects or bool(self.ranked)
 
     def default_guide(self) -> Callable[..., Any]:
-        return FactorCovariance(self)
+        return VBDA(self, global_guide=SelectionGuide(self) if self.options.selects else None)
 
     def training_plan(self) -> TrainingPlan:
         return TrainingPlan(steps=400, learning_rate=0.08, particles=4)
@@ -166,7 +168,7 @@ class Multivariate(TableModel):
         return super().check(approximation, data)
 
     def sample_posterior(self, batch: Batch, plan: ChainPlan, start: Samples | None = None) -> Chains:
-        return super().sample_posterior(batch, plan, start)
+        return samplers.sample(self, batch, plan, start)
 
     def maximize_likelihood(self, batch: Batch) -> tuple[Samples, dict[str, Any]]:
         samples, diagnostics, self.sampling_draws = _likelihood.estimate(self, batch)
