@@ -15,6 +15,7 @@ from torchcop.copulas.point import Point
 from torchcop.copulas.student_t import StudentTCopula
 from torchcop.copulas.vine._graph import Graph, Slot
 from torchcop.copulas.vine._stacking import Row, Stack, family_of, stack_copulas, stack_rows, unrotate
+from torchcop.copulas.vine._student import student_terms
 from torchcop.special import Probability
 
 _FEW_ROWS = 2048  # Up to here, a call to torch costs the CPU about as much as its arithmetic.
@@ -74,12 +75,12 @@ def _run(
     if isinstance(pair, IndependenceCopula):
         outputs = [[task.arguments[side] for task in tasks] for side in sides]
     elif len(tasks) == 1:
-        terms, cdfs = _evaluate(pair, Point.of(*(each.get() for each in tasks[0].arguments)), sides, density)
+        terms, cdfs = evaluate(pair, Point.of(*(each.get() for each in tasks[0].arguments)), sides, density)
         outputs = [[Row(each)] for each in cdfs]
     else:
         scores = isinstance(pair, GaussianCopula)
         point = Point.of(*(stack_rows([task.arguments[side] for task in tasks], shape, scores) for side in (0, 1)))
-        terms, cdfs = _evaluate(stack_copulas([task.pair for task in tasks], len(shape)), point, sides, density)
+        terms, cdfs = evaluate(stack_copulas([task.pair for task in tasks], len(shape)), point, sides, density)
         terms, outputs = [each.sum(0) for each in terms], [Stack(each).rows() for each in cdfs]
     for side, rows in zip(sides, outputs, strict=True):
         for task, row in zip(tasks, rows, strict=True):
@@ -87,9 +88,12 @@ def _run(
     return terms
 
 
-def _evaluate(pair: Copula, u: Point, sides: list[int], density: bool) -> tuple[list[Tensor], list[Probability]]:
+def evaluate(pair: Copula, u: Point, sides: list[int], density: bool) -> tuple[list[Tensor], list[Probability]]:
+    """A pair's log density, alone in a list if it is asked for, and the cdf of each of ``sides`` given the other."""
     together = getattr(pair, "_log_prob_and_h", None)
-    if density and together:
+    if type(pair) is StudentTCopula and sides and (shared := student_terms(pair, u, sides, density)):
+        terms, cdfs = shared
+    elif density and together:
         log_prob, cdfs = together(u, [1 - side for side in sides])
         terms = [log_prob]
     else:

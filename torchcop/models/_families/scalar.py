@@ -80,7 +80,7 @@ ROTATIONS["frank_180"] = ("frank", 180)  # Of a pair, that is Frank's own copula
 class ScalarFamily(Family):
     """Each parameter is a function of one free number, whose ``sigmoid`` is uniform under the prior.
 
-    That sigmoid is Kendall's tau for Clayton and Gumbel, and is within 0.03 of it for Joe and Frank. For a Frank pair
+    That sigmoid is Kendall's tau for Clayton and Gumbel, and is within 0.04 of it for Joe and Frank. For a Frank pair
     it is stretched over (-1, 1). Each parameter of BB1 and Joe-Clayton has the prior of the family it comes from. The
     Gumbel mixture's parameters are uniform, with taus under 0.99 (Loaiza-Maya and Smith 2019, section 3.4).
 

@@ -18,7 +18,7 @@ class VineFamily(Family):
     """``free`` holds each edge's numbers in turn, tree by tree, and the edges' priors are independent.
 
     Each name in the report, such as ``theta``, ends in an axis over the edges that have that parameter. ``kendall_tau``
-    is that of each edge's pair copula, but for the Gumbel mixtures, whose tau is an integral.
+    is that of each edge's pair copula.
 
     Args:
         structure: The trees.
@@ -46,12 +46,11 @@ class VineFamily(Family):
         self._by_family = [
             index for edges in self._edges.values() for at in edges for index in range(ends[at], ends[at + 1])
         ]
-        self._own = {name: list(each.parameters(torch.zeros(each.size))) for name, each in self._kinds.items()}
-        self._holders = {"kendall_tau": [at for at, name in enumerate(names) if name != "gumbel_mixture"]}
+        own = {name: list(each.parameters(torch.zeros(each.size))) for name, each in self._kinds.items()}
+        self._holders = {"kendall_tau": list(range(len(names)))}
         for at, name in enumerate(names):
-            for parameter in self._own[name]:
+            for parameter in own[name]:
                 self._holders.setdefault(parameter, []).append(at)
-        self._holders = {parameter: edges for parameter, edges in self._holders.items() if edges}
 
     def log_prior(self, free: Tensor) -> Tensor:
         terms = (self._kinds[name].log_prior(part).sum(-1) for name, part in self._parts(free).items())
@@ -72,9 +71,7 @@ class VineFamily(Family):
     def report(self, free: Tensor) -> Samples:
         values: dict[str, dict[int, Tensor]] = {parameter: {} for parameter in self._holders}
         for name, part in self._parts(free).items():
-            own = self._kinds[name].parameters(part)
-            if name != "gumbel_mixture":
-                own["kendall_tau"] = self._kinds[name].copula(part).kendall_tau()
+            own = self._kinds[name].parameters(part) | {"kendall_tau": self._kinds[name].copula(part).kendall_tau()}
             for parameter, value in own.items():
                 values[parameter].update(zip(self._edges[name], value.unbind(-1), strict=True))
         return {name: torch.stack([values[name][at] for at in edges], -1) for name, edges in self._holders.items()}
@@ -121,8 +118,7 @@ class VineFamily(Family):
         }
 
     def shown(self) -> dict[str, Tensor]:
-        edges = self._holders.get("kendall_tau")
-        return {"kendall_tau": torch.tensor([self.families[at].size > 0 for at in edges])} if edges else {}
+        return {"kendall_tau": torch.tensor([each.size > 0 for each in self.families])}
 
     def to_json(self) -> dict[str, Any]:
         trees = [[[first, second, list(given)] for first, second, given in tree] for tree in self.structure.trees]

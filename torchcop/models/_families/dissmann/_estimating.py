@@ -1,4 +1,4 @@
-"""The estimating equations of a vine whose families are chosen: their information, and their root under latent cells."""
+"""The estimating equations of a vine with chosen families: their information, and their root under latent cells."""
 
 from typing import NamedTuple
 
@@ -64,7 +64,8 @@ def solve_with_latent_cells(family: VineFamily, free: Tensor, table: Completions
 
     That has the fixed point of stochastic EM, which would crawl where the cells hide most of the information.
     """
-    path, found = [], []
+    path: list[Tensor] = []
+    found: list[Equations] = []
     for _ in range(_SETTLING_ROUNDS + _AVERAGED_ROUNDS):
         table.move(family.copula(free), _MOVES)
         latest = equations(family, free, table)
@@ -75,5 +76,5 @@ def solve_with_latent_cells(family: VineFamily, free: Tensor, table: Completions
         )
         free = torch.cat([_newton.bounded(*each) for each in zip(family.families, parts, strict=True)])
         path.append(free)
-    mean = Equations(*(sum(each) / len(found) for each in zip(*found, strict=True)))
+    mean = Equations(*(torch.stack(each).mean(0) for each in zip(*found, strict=True)))
     return torch.stack(path[_SETTLING_ROUNDS:]).mean(0), mean.covariance()

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchcop.copulas.point import Point
 from torchcop.copulas.vine import Edge
 from torchcop.copulas.vine._graph import find_leader
+from torchcop.copulas.vine._sweep import evaluate
 from torchcop.models._families._names import make_pair
 from torchcop.models._families.dissmann._newton import Arguments
 from torchcop.models._families.dissmann._pairs import Pair, by_family
@@ -65,9 +66,8 @@ class Conditionals:
         """Move up through a fitted tree."""
         firsts, seconds = (each.normal_score.clone() for each in arguments)
         for name, chosen, free in by_family(pairs):
-            copula, (first, second) = make_pair(name).copula(free.unsqueeze(-2)), arguments.of(chosen)
-            firsts[chosen] = copula._h(first, second, 1).finite().normal_score
-            seconds[chosen] = copula._h(second, first, 0).finite().normal_score
+            copula, point = make_pair(name).copula(free.unsqueeze(-2)), Point.of(*arguments.of(chosen))
+            firsts[chosen], seconds[chosen] = (each.normal_score for each in evaluate(copula, point, [0, 1], False)[1])
         self._nodes, self._scores = [frozenset((first, second, *given)) for first, second, given in edges], {}
         for edge, node, *results in zip(edges, self._nodes, firsts, seconds, strict=True):
             for column, result in zip((edge.first, edge.second), results, strict=True):
