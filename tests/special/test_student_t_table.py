@@ -34,6 +34,13 @@ def test_table_agrees_with_the_incomplete_beta_function(exact, df):
 
 
 @pytest.mark.parametrize("exact", EXACT)
+def test_a_batch_of_shapes_with_many_points_each_agrees_too(exact):
+    df, x = double([[0.3], [1.0], [4.0], [4.1], [900.0]]), 5 * torch.randn(2, 1, 300, dtype=torch.float64)
+    actual = with_slopes(lambda df, x: tabulated(exact, df, x), df, x)
+    torch.testing.assert_close(actual, with_slopes(exact, df, x), rtol=1e-8, atol=1e-8)
+
+
+@pytest.mark.parametrize("exact", EXACT)
 def test_what_the_table_misses_is_worked_out(exact):
     df, x = double([[0.01], [3], [1e7]]), double([-5000, -2, 0, 1489, 1e-9])
     torch.testing.assert_close(with_slopes(lambda df, x: tabulated(exact, df, x), df, x), with_slopes(exact, df, x))

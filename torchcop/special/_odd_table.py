@@ -27,6 +27,7 @@ _MOST_POINT = 1489.0
 _FITTED_PIECES, _FITTED_TERMS = 16, 20
 _PIECES, _POINT_TERMS = 512, 5
 _BLOCK = 2**12
+_POINTS_FOR_A_TABLE = 160  # From here, each shape of a batch is worth a table of its own.
 
 
 def tabulated(exact: _Function, shape: Tensor, x: Tensor) -> Tensor:
@@ -54,16 +55,26 @@ def _interpolate(exact: _Function, shape: Tensor, x: Tensor, size: Tensor) -> Te
     place = torch.add(size.new_ones(()), size, alpha=2).log() * (_PIECES / _REACH)
     piece, along = place.detach().int(), place.frac()
     if shape.numel() == 1:
-        *lower, ratio = _look_up(_table_of(exact, shape), piece)
-        for coefficient in reversed(lower):
-            ratio = torch.addcmul(coefficient, ratio, along)
-        return (x * ratio).view((1,) * (shape.dim() - x.dim()) + x.shape)
+        return (x * _evaluate(_table_of(exact, shape), piece, along)).view((1,) * (shape.dim() - x.dim()) + x.shape)
     level = shape.log() / _PANEL_WIDTH
     panels = level.detach().floor()
     first, last = (int(each) for each in panels.aminmax())
-    cell = piece + (panels.long() - first) * _PIECES
+    which, across = panels.long() - first, 2 * (level - panels) - 1
     table = torch.cat([_fit_panel(exact, panel) for panel in range(first, last + 1)])
-    return x * _Patches.apply(table, *torch.broadcast_tensors(cell, along, 2 * (level - panels) - 1), 0, 0)
+    if torch.broadcast_shapes(shape.shape, x.shape).numel() < _POINTS_FOR_A_TABLE * shape.numel():
+        return x * _Patches.apply(table, *torch.broadcast_tensors(piece + which * _PIECES, along, across), 0, 0)
+    powers = across.reshape(-1, 1, 1) ** torch.arange(_SHAPE_TERMS, device="cpu")
+    weights = torch.nn.functional.one_hot(which.reshape(-1), last - first + 1).unsqueeze(-1) * powers
+    tables = weights.flatten(1) @ table.view(-1, _PIECES * _POINT_TERMS, _SHAPE_TERMS).mT.flatten(0, 1)
+    cell = piece + _PIECES * torch.arange(shape.numel(), device="cpu").view(shape.shape)
+    return x * _evaluate(tables.view(-1, _POINT_TERMS), cell, along)
+
+
+def _evaluate(table: Tensor, piece: Tensor, along: Tensor) -> Tensor:
+    *lower, ratio = _look_up(table, piece)
+    for coefficient in reversed(lower):
+        ratio = torch.addcmul(coefficient, ratio, along)
+    return ratio
 
 
 def _table_of(exact: _Function, shape: Tensor) -> Tensor:

@@ -14,7 +14,9 @@ PATH = tc.VineCopula.d_vine(
     [[tc.ClaytonCopula(2.0), tc.RotatedCopula(tc.GumbelCopula(2.0), 90), tc.FrankCopula(6.0)]], order=[2, 0, 3, 1]
 )
 CONTROLS = {
-    "family_set": [getattr(pv.BicopFamily, name) for name in "indep gaussian student clayton gumbel frank joe".split()],
+    "family_set": [
+        getattr(pv.BicopFamily, name) for name in ["indep", "gaussian", "student", "clayton", "gumbel", "frank", "joe"]
+    ],
     "selection_criterion": "aic",
 }
 

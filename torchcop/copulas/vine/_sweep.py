@@ -44,16 +44,11 @@ def sweep(
         groups: dict[Hashable, list[_Task]] = {}
         for index, pair in enumerate(tree):
             task = _Task(pair, [values[slot] for slot in graph.inputs[level][index]], level, index)
-            groups.setdefault(family_of(task.pair) if _pays_to_batch(task.pair, rows) else index, []).append(task)
+            groups.setdefault(family_of(task.pair) if rows <= _FEW_ROWS else index, []).append(task)
         values = {slot: value for slot, value in values.items() if slot in kept}
         for tasks in groups.values():
             terms += _run(tasks, needed, results is None, shape, values)
     return terms, [values[slot].get() for slot in results or ()]
-
-
-def _pays_to_batch(pair: Copula, rows: int) -> bool:
-    # A t copula on its own reads its quantiles from a table, which a batch with several df cannot share.
-    return rows <= (_FEW_ROWS / 4 if isinstance(pair, StudentTCopula) else _FEW_ROWS)
 
 
 class _Task:
