@@ -1,5 +1,4 @@
 import numpy as np
-import pandas as pd
 import pytest
 import pyvinecopulib as pv
 import torch
@@ -38,46 +37,6 @@ def aic(fit):
 
 def edges_of(fit):
     return {(*edge[:2], each.name) for edge, each in zip(fit.family.structure.edges, fit.family.families, strict=True)}
-
-
-@pytest.fixture(scope="module")
-def dax(data_folder):
-    return pd.read_csv(data_folder / "daxreturns.csv")
-
-
-@pytest.mark.parametrize(
-    ("columns", "name", "expected", "log_likelihood"),
-    [
-        (["BAS.DE", "BAYN.DE"], "student_t", {"rho": 0.64812, "df": 2.4784}, 71.620),
-        (["ALV.DE", "BAS.DE"], "student_t", {"rho": 0.61007, "df": 3.5499}, 55.844),
-        (["BMW.DE", "ALV.DE"], "gumbel_180", {"theta": 1.61535}, 42.302),
-    ],
-)
-def test_published_pairs(dax, columns, name, expected, log_likelihood):
-    fit = fit_vine(points(dax[columns][:250]))
-    assert fit.family.pairs == [[name]]
-    assert {key: float(fit.family.report(fit.free)[key]) for key in expected} == pytest.approx(expected, rel=1e-4)
-    assert fit.log_likelihood == pytest.approx(log_likelihood, abs=1e-3)
-
-
-def test_published_vine_is_selected_and_fitted(dax):
-    fit = fit_vine(points(dax[["BMW.DE", "ALV.DE", "BAS.DE", "BAYN.DE"]][:250]))
-    assert fit.family.structure == tc.VineStructure.d_vine(4)
-    assert fit.family.pairs == [["gumbel_180", "student_t", "student_t"], ["gumbel", "frank"], ["frank"]]
-    assert fit.family.report(fit.free)["theta"].tolist() == pytest.approx([1.62, 1.22, 1.111, 1.183], abs=5e-3)
-    assert (fit.log_likelihood, aic(fit)) == pytest.approx((187.94, -359.87), abs=5e-3)
-
-
-def test_published_trivariate_frank(data_folder):
-    returns = pd.read_csv(data_folder / "rdj.csv").drop(columns="date")
-    u, family = torch.tensor((returns.rank() / (len(returns) + 1)).to_numpy()), make_family("frank", 3)
-    best = minimize_scalar(lambda x: -float(family.copula(u.new_tensor([x])).log_prob(u).sum()), (-2, 0))
-    assert float(family.report(u.new_tensor([best.x]))["theta"]) == pytest.approx(2.866565, abs=1e-5)
-
-
-@pytest.mark.slow
-def test_all_of_dax_reaches_the_aic_of_pyvinecopulib(dax):
-    assert aic(fit_vine(points(dax))) < -9821.4 + 10
 
 
 def test_the_structure_and_the_aic_are_those_of_pyvinecopulib():

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Self
 
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -17,6 +18,7 @@ from torchcop.copulas.independence import IndependenceCopula
 from torchcop.copulas.point import Point
 from torchcop.copulas.vine._chain import VineLink
 from torchcop.copulas.vine._graph import Slot
+from torchcop.copulas.vine._summary import tabulate
 from torchcop.copulas.vine._sweep import sweep
 from torchcop.copulas.vine.structure import VineStructure
 
@@ -85,6 +87,19 @@ class VineCopula(Copula):
         new = self._copy()
         new.structure, new.pairs = self.structure.truncate(trees), self.pairs[:trees]
         return new
+
+    def summary(self, names: Iterable[Hashable] | None = None) -> pd.DataFrame:
+        """A row for each edge: its tree and columns, and its pair's family, parameters, tau and tail dependence.
+
+        Args:
+            names: The columns' names. By default, their numbers.
+        """
+        labels = list(range(self.dim) if names is None else names)
+        if len(labels) != self.dim:
+            raise ValueError(f"names needs one name for each of the {self.dim} columns, but is {labels}.")
+        if self.batch_shape:
+            raise ValueError(f"summary describes one vine, but this is a batch of shape {tuple(self.batch_shape)}.")
+        return tabulate(self.structure, self.pairs, labels)
 
     def __repr__(self) -> str:
         pairs = [pair for tree in self.pairs for pair in tree]
