@@ -65,6 +65,10 @@ class NormalMixtureCopula(AuxiliaryCopula):
         """The shift and the scale of each column, from the normal scores ``(..., latents)`` of those variables."""
         raise NotImplementedError
 
+    def _stand_in(self) -> StudentTCopula:
+        """A t copula much like this one, to propose from, since its conditional distributions need no tables."""
+        raise NotImplementedError
+
     def _with_columns(self, columns: tuple[int, ...], scale_tril: Tensor) -> Copula:
         raise NotImplementedError
 

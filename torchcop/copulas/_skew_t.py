@@ -10,7 +10,9 @@ from torch.distributions import constraints
 
 from torchcop.copulas._auxiliary import Density
 from torchcop.copulas._auxiliary_margins import AuxiliaryMargins
+from torchcop.copulas._correlation import cholesky
 from torchcop.copulas._normal_mixture import NormalMixtureCopula, mixing_scale
+from torchcop.copulas.student_t import StudentTCopula
 from torchcop.margins._tabulation import Tabulation
 from torchcop.margins.interpolated import InterpolatedMargin
 
@@ -67,6 +69,15 @@ class SkewTCopula(NormalMixtureCopula):
 
     def _skewing(self, scores: Tensor, scale: Tensor) -> Tensor:
         """What multiplies the skewness, from the other latent normal scores and the noise's scale."""
+        raise NotImplementedError
+
+    def _stand_in(self) -> StudentTCopula:
+        factor = self.noise._factor()
+        root = cholesky(factor @ factor.mT + self._skew_covariance())
+        return StudentTCopula(self.df, scale_tril=root / root.norm(dim=-1, keepdim=True), validate_args=False)
+
+    def _skew_covariance(self) -> Tensor:
+        """Roughly what the skewing adds to :math:`R`."""
         raise NotImplementedError
 
     def _tail_dependence(self, i: int, j: int) -> tuple[Tensor, Tensor]:

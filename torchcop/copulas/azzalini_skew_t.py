@@ -58,3 +58,6 @@ class AzzaliniSkewTCopula(SkewTCopula):
 
     def _skewing(self, scores: Tensor, scale: Tensor) -> Tensor:
         return half_normal(scores) * scale
+
+    def _skew_covariance(self) -> Tensor:
+        return (1 - 2 / math.pi) * self.skewness.unsqueeze(-1) * self.skewness.unsqueeze(-2)

@@ -16,6 +16,7 @@ from torchcop.copulas._auxiliary_margins import AuxiliaryMargins
 from torchcop.copulas._correlation import times
 from torchcop.copulas._grouped_mixing import comonotone_integral, independent_integral
 from torchcop.copulas._normal_mixture import NormalMixtureCopula, log_determinant, log_t_density, mixing_scale
+from torchcop.copulas.student_t import StudentTCopula
 from torchcop.margins._tabulation import LARGEST
 from torchcop.margins.base import Margin
 from torchcop.special import Probability, student_t_cdf, student_t_quantile
@@ -93,6 +94,9 @@ class GroupedTCopula(NormalMixtureCopula):
 
     def _mixing(self, scores: Tensor) -> tuple[Tensor, Tensor]:
         return scores.new_zeros(()), mixing_scale(self.df, scores)[..., list(self.groups)]
+
+    def _stand_in(self) -> StudentTCopula:
+        return StudentTCopula(self.df.log().mean(-1).exp(), scale_tril=self.noise._factor(), validate_args=False)
 
     def _with_columns(self, columns: tuple[int, ...], scale_tril: Tensor) -> GroupedTCopula:
         groups = [self.groups[column] for column in columns]

@@ -69,6 +69,9 @@ class HyperbolicSkewTCopula(SkewTCopula):
     def _skewing(self, scores: Tensor, scale: Tensor) -> Tensor:
         return scale.square().clamp(max=LARGEST)
 
+    def _skew_covariance(self) -> Tensor:
+        return 2 / self.df[..., None, None] * self.skewness.unsqueeze(-1) * self.skewness.unsqueeze(-2)
+
     def _tail_dependence(self, i: int, j: int) -> tuple[Tensor, Tensor]:
         # With one column skewed towards the tail and one not, it is E[min(1, Z^df / m); Z > 0], m = E[Z^df; Z > 0].
         df, first, second = self.df, self.skewness[..., i], self.skewness[..., j]

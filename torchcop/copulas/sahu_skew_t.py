@@ -62,3 +62,6 @@ class SahuSkewTCopula(SkewTCopula):
 
     def _skewing(self, scores: Tensor, scale: Tensor) -> Tensor:
         return half_normal(scores) * scale
+
+    def _skew_covariance(self) -> Tensor:
+        return (1 - 2 / math.pi) * self.skewness.square().diag_embed()

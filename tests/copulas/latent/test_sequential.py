@@ -42,12 +42,20 @@ def by_quadrature(copula, lower, upper):
     return points, copula.log_prob(points).exp() * masses.prod(-1)
 
 
-@pytest.mark.parametrize("name", COPULAS)
+SKEW = torch.tensor([1.5, -1.0, 0.5], dtype=torch.float64)
+WITH_STAND_INS = {
+    "azzalini": lambda a: tc.AzzaliniSkewTCopula(5 * a, SKEW, R),
+    "hyperbolic": lambda a: tc.HyperbolicSkewTCopula(8 * a, SKEW / 2, R),
+}
+
+
+@pytest.mark.parametrize("name", COPULAS | WITH_STAND_INS)
 def test_likelihood_weights_and_draws_match_quadrature(name):
-    copula = COPULAS[name](ONE)
+    copula = (COPULAS | WITH_STAND_INS)[name](ONE)
     rules = [by_quadrature(copula, *ends) for ends in zip(LOWER[:5], UPPER[:5], strict=True)]
     expected = torch.stack([mass.sum().log() for _, mass in rules] + [0 * ONE])
-    assert log_likelihood(copula, CELLS).numpy() == pytest.approx(expected.numpy(), abs=3e-3)
+    nodes = 256 if name in COPULAS else 8192
+    assert log_likelihood(copula, CELLS, nodes).numpy() == pytest.approx(expected.numpy(), abs=3e-3)
 
     _, weight = walk(copula, CELLS, torch.randn(4000, 6, 3, dtype=torch.float64))
     assert (weight.logsumexp(0) - math.log(4000)).numpy() == pytest.approx(expected.numpy(), abs=0.05)

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torchcop.copulas._archimedean import ArchimedeanCopula
 from torchcop.copulas._elliptical import EllipticalCopula
+from torchcop.copulas._normal_mixture import NormalMixtureCopula
 from torchcop.copulas.base import Copula
 from torchcop.copulas.latent.intervals import Intervals
 from torchcop.special._host import known_to_hold
@@ -26,7 +27,7 @@ def plan(copula: Copula, intervals: Intervals) -> list[Group]:
     rank = (~intervals.exact).long() + intervals.missing
     if rank.is_cpu and known_to_hold(rank == rank[:1]):
         return [Group(None, _order(copula, rank[0]))]
-    if isinstance(copula, EllipticalCopula | ArchimedeanCopula):
+    if isinstance(copula, EllipticalCopula | ArchimedeanCopula | NormalMixtureCopula):
         return [Group(None, rank.argsort(dim=-1, stable=True))]
     if not rank.is_cpu:
         return [Group(None, copula._order())]

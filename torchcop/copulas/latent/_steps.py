@@ -7,10 +7,12 @@ from torchcop.copulas._boxes import Interval, conditional_cell, log_width, point
 from torchcop.copulas._correlation import cholesky, times
 from torchcop.copulas._elliptical import EllipticalCopula, _FirstLink
 from torchcop.copulas._laws import History
+from torchcop.copulas._normal_mixture import NormalMixtureCopula
 from torchcop.copulas.base import Copula
 from torchcop.copulas.chain import Link
-from torchcop.copulas.latent._orders import Order, shares_parameters
+from torchcop.copulas.latent._orders import Order, arrange, invert, shares_parameters
 from torchcop.copulas.latent.intervals import Intervals
+from torchcop.copulas.point import Point
 from torchcop.special import Probability
 from torchcop.special._host import known_to_hold
 from torchcop.special.truncated import standardise_end, truncated_normal
@@ -19,21 +21,37 @@ _LARGEST_DENSE = 200
 _BLOCK = 8
 
 
+def log_density(copula: Copula, scores: Tensor) -> Tensor:
+    """The copula's log density at normal scores ``(..., rows, columns)``."""
+    result = copula._meet(scores)._log_prob(Point(Probability.from_normal_score(scores)))
+    return result.expand(torch.broadcast_shapes(scores.shape[:-1], copula.batch_shape))
+
+
 class Walker:
     """Walks a copula's first ``length`` columns in an order.
 
     Calling it with ordered cells and shares gives each column's normal score, and each row's log weight. With
     ``place=False`` the last column gets no score, which saves a quantile.
+
+    A family that must tabulate each conditional distribution is walked along a stand-in, and the weights make up the
+    difference. They need every column.
     """
 
     def __init__(self, copula: Copula, order: Order, length: int) -> None:
+        self.target = copula if isinstance(copula, NormalMixtureCopula) else None
+        if self.target is not None:
+            copula, length = self.target._stand_in(), copula.dim
         self.copula, self.order, self.length = copula, order, length
         self.factor = _factor(copula, order, length) if is_gaussian(copula) else None
 
     def __call__(self, cells: Intervals, shares: Tensor, place: bool = True) -> tuple[list[Tensor], Tensor]:
         columns = zip(*(each.unbind(-1) for each in (cells.lower, *cells.opened(), cells.exact, shares)), strict=False)
         steps = list(columns)[: self.length]
-        return self._by_links(steps, place) if self.factor is None else _by_factor(self.factor, steps)
+        if self.target is None:
+            return self._by_links(steps, place) if self.factor is None else _by_factor(self.factor, steps)
+        scores, weight = self._by_links(steps, place=True)
+        point = arrange(torch.stack(torch.broadcast_tensors(*scores), -1), invert(self.order))
+        return scores, weight + log_density(self.target, point) - log_density(self.copula, point)
 
     def _by_links(self, steps: list[tuple[Tensor, ...]], place: bool) -> tuple[list[Tensor], Tensor]:
         link, total, scores = self._first_link(), self.copula._new(0), []

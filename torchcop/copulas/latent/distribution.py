@@ -13,8 +13,9 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from torchcop.copulas.base import Copula
+from torchcop.copulas.latent._steps import log_density
 from torchcop.copulas.latent.intervals import Intervals
-from torchcop.copulas.latent.sequential import log_density, walk
+from torchcop.copulas.latent.sequential import walk
 from torchcop.special import Probability
 
 

@@ -12,25 +12,18 @@ from torch import Tensor
 
 from torchcop.copulas._boxes import unit_rule
 from torchcop.copulas._elliptical import EllipticalCopula
+from torchcop.copulas._normal_mixture import NormalMixtureCopula
 from torchcop.copulas.base import Copula
 from torchcop.copulas.latent._orders import Order, arrange, invert, plan, shares_parameters
-from torchcop.copulas.latent._steps import Walker, is_gaussian
+from torchcop.copulas.latent._steps import Walker, is_gaussian, log_density
 from torchcop.copulas.latent.gibbs import gaussian_sweep
 from torchcop.copulas.latent.intervals import Intervals
-from torchcop.copulas.point import Point
-from torchcop.special import Probability
 from torchcop.special._host import known_to_hold
 from torchcop.special.cubature import log_total, sum_in_pieces
 
 # Cells in one piece of work, which bounds its memory.
 _PIECE = 2**20
 _GAUSSIAN_PROPOSALS, _GAUSSIAN_SWEEPS = 4, 12
-
-
-def log_density(copula: Copula, scores: Tensor) -> Tensor:
-    """The copula's log density at normal scores ``(..., rows, columns)``."""
-    result = copula._meet(scores)._log_prob(Point(Probability.from_normal_score(scores)))
-    return result.expand(torch.broadcast_shapes(scores.shape[:-1], copula.batch_shape))
 
 
 def walk(copula: Copula, intervals: Intervals, shares: Tensor) -> tuple[Tensor, Tensor]:
@@ -71,20 +64,25 @@ def log_likelihood(copula: Copula, intervals: Intervals, nodes: int = 256) -> Te
     copula, shape = copula._meet(intervals.lower), _shape(copula, intervals, intervals.lower)
     if intervals.all_exact:
         return log_density(copula, intervals.lower)
+    # A stand-in's weights depend on every latent cell, even the last.
+    whole = isinstance(copula, NormalMixtureCopula)
     if not (intervals.exact.is_cpu and shares_parameters(copula)):
         ((_, order),) = plan(copula, intervals)
-        return _integrate(copula, order, _arranged(intervals, order), copula.dim, copula.dim - 1, nodes).expand(shape)
+        cells = _arranged(intervals, order)
+        return _integrate(copula, order, cells, copula.dim, copula.dim - (not whole), nodes).expand(shape)
     result, complete = intervals.lower.new_zeros(shape), intervals.exact.all(-1)
     if complete.any():
         rows = complete.nonzero()[:, 0]
         result = result.index_copy(-1, rows, log_density(copula, intervals.lower[..., rows, :]))
-    rest = (~complete).nonzero()[:, 0]
+    rest = (~complete & ~intervals.missing.all(-1)).nonzero()[:, 0]
+    if not len(rest):
+        return result
     for members, order in plan(copula, intervals.rows(rest)):
         rows = rest if members is None else rest[members]
         cells = _arranged(intervals.rows(rows), order)
         position = torch.arange(1, copula.dim + 1)
-        length = (position * ~cells.missing).amax(-1).clamp(min=1)
-        integrals = (~cells.exact & (position < length[:, None])).sum(-1)
+        length = (position * ~cells.missing).amax(-1)
+        integrals = (~cells.exact & ((position < length[:, None]) | whole)).sum(-1)
         for kind in integrals.clamp(max=2).unique():
             at = (integrals.clamp(max=2) == kind).nonzero()[:, 0]
             its_order = order[at] if isinstance(order, Tensor) else order
@@ -139,14 +137,14 @@ def _integrate(copula: Copula, order: Order, cells: Intervals, length: int, inte
     walker, shape = Walker(copula, order, length), _shape(copula, cells, cells.lower)
     points, log_weights = _rule(integrals, nodes, cells.lower.dtype, cells.lower.device)
     # The first latent cell of a row takes the rule's first coordinate, and so on. Later cells do not affect the weight.
-    coordinate = ((~cells.exact).cumsum(-1) - 1).clamp(0, integrals)[:, :length]
+    coordinate = ((~cells.exact).cumsum(-1) - 1).clamp(0, integrals)[:, : walker.length]
 
     def piece(part: slice) -> Tensor:
         spread = (-1, *[1] * (len(shape) - 1))
         weight = walker(cells, points[part][:, coordinate].view(*spread, *coordinate.shape), place=False)[1]
         return log_total(weight + log_weights[part].view(*spread, 1)).expand(shape)
 
-    return sum_in_pieces(piece, len(log_weights), max(_PIECE // (shape.numel() * length), 1))
+    return sum_in_pieces(piece, len(log_weights), max(_PIECE // (shape.numel() * walker.length), 1))
 
 
 @functools.lru_cache(maxsize=32)

@@ -10,12 +10,13 @@ import torch
 from torch import Tensor
 
 from torchcop.copulas import Copula, MixtureCopula, VineCopula
-from torchcop.copulas._auxiliary import AuxiliaryCopula
 from torchcop.copulas._elliptical import EllipticalCopula
+from torchcop.copulas._normal_mixture import NormalMixtureCopula, mixing_scale
 from torchcop.inference.diagnostics import Samples
 from torchcop.models._table.distributions import ends_of
 from torchcop.models._table.draws import count_draws, repeatable, summarise, thin
 from torchcop.special import Probability, ndtr
+from torchcop.special._peaks import sobol_scores
 
 if TYPE_CHECKING:
     from torchcop.models.multivariate.model import Multivariate
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 _POINTS = 2**13
 _PARTNERS = 16
 _GRID = 512
+_MIXING_POINTS = 512
 _CLOSED_FORM_DRAWS = 2000
 
 
@@ -37,15 +39,15 @@ def dependence(model: Multivariate, samples: Samples, level: float, draws: int, 
     many = family.build(thin(samples, max(draws, _CLOSED_FORM_DRAWS))) if elliptical else copula
 
     def exactly(of: Copula, name: str) -> Tensor:
-        return torch.stack([getattr(of, name)(*pair).reshape(-1) for pair in pairs], -1)
+        return _by_pair([getattr(of, name)(*pair) for pair in pairs], count_draws(few))
 
     measures: dict[str, Tensor] = {}
-    if not any(tied):
-        if family.dim == 2 or not isinstance(copula, VineCopula | AuxiliaryCopula | MixtureCopula):
+    if not any(tied) and not isinstance(copula, NormalMixtureCopula):
+        if family.dim == 2 or not isinstance(copula, VineCopula | MixtureCopula):
             measures["kendall_tau"] = exactly(many, "kendall_tau")
         if elliptical and "df" not in samples:
             measures["spearman_rho"] = exactly(many, "spearman_rho")
-        elif family.dim == 2:
+        elif family.dim == 2 and not elliptical:
             measures["spearman_rho"] = exactly(copula, "spearman_rho")
     if len(measures) < 2:
         simulated = {}
@@ -56,9 +58,15 @@ def dependence(model: Multivariate, samples: Samples, level: float, draws: int, 
         measures = simulated | measures
     tails = [many.tail_dependence(*pair) for pair in pairs]
     for at, name in enumerate(("lower_tail", "upper_tail")):
-        measures[name] = torch.stack([each[at].reshape(-1) for each in tails], -1)
+        measures[name] = _by_pair([each[at] for each in tails], count_draws(few))
     index = pd.MultiIndex.from_tuples([(model.names[i], model.names[j]) for i, j in pairs], names=["first", "second"])
     return pd.concat({name: summarise(values, level, index) for name, values in measures.items()}, names=["measure"])
+
+
+def _by_pair(values: list[Tensor], draws: int) -> Tensor:
+    """Shape ``(draws, pairs)``. A copula with no parameters has one value for all its draws."""
+    table = torch.stack([each.reshape(-1) for each in values], -1)
+    return table.expand(max(draws, len(table)), -1)
 
 
 def _simulate(model: Multivariate, draws: Samples, tied: list[bool]) -> tuple[Tensor, Tensor]:
@@ -67,10 +75,7 @@ def _simulate(model: Multivariate, draws: Samples, tied: list[bool]) -> tuple[Te
     points = _uniform_points(len(tied)).to(like)
     for at in range(count_draws(draws)):
         parameters = {name: values[at] for name, values in draws.items()}
-        copula = model.family.build(parameters)._meet(points)
-        with repeatable(like.device):
-            slow = isinstance(copula, AuxiliaryCopula | MixtureCopula)
-            u = copula.sample((4 * _POINTS,)) if slow else copula.inverse_rosenblatt(points).clone()
+        u = _spread(model.family.build(parameters)._meet(points), points)
         for column in itertools.compress(range(len(tied)), tied):
             edges = _edges(model, column, parameters, like)
             u[:, column] = ((edges[1:] + edges[:-1]) / 2)[torch.bucketize(u[:, column].contiguous(), edges[1:-1])]
@@ -78,6 +83,25 @@ def _simulate(model: Multivariate, draws: Samples, tied: list[bool]) -> tuple[Te
         results.append((sum(each.T @ each for each in signs) / (_PARTNERS * len(u)), 12 * u.T.cov(correction=0)))
     tau, rho = zip(*results, strict=True)
     return torch.stack(tau).to(like), torch.stack(rho)
+
+
+def _spread(copula: Copula, points: Tensor) -> Tensor:
+    """Points that follow the copula, from uniform ones."""
+    if isinstance(copula, MixtureCopula):
+        with repeatable(points.device):
+            return copula.sample((4 * _POINTS,))
+    if isinstance(copula, NormalMixtureCopula):
+        shift, scale = copula._mixing(sobol_scores(copula._latents, _MIXING_POINTS, points.device))
+        factor = copula.noise._factor()
+    elif isinstance(copula, EllipticalCopula) and "df" in copula._parameter_names:
+        shift, scale = points.new_zeros(()), mixing_scale(copula.df, sobol_scores(1, _MIXING_POINTS, points.device))
+        factor = torch.linalg.cholesky_ex(copula.correlation).L
+    else:
+        return copula.inverse_rosenblatt(points).clone()
+    # The ranks of a normal mixture's draws stand for its margins' cdfs, which would need a table for each df.
+    draws = shift + scale * (torch.special.ndtri(points) @ factor.T).unflatten(0, (-1, _MIXING_POINTS))
+    levels = ((torch.arange(_POINTS).to(points) + 0.5) / _POINTS)[:, None].expand_as(points)
+    return torch.empty_like(points).scatter_(0, draws.flatten(0, 1).argsort(0), levels)
 
 
 def _uniform_points(dim: int) -> Tensor:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from torchcop.copulas._normal_mixture import NormalMixtureCopula
 from torchcop.copulas.latent import Intervals, log_likelihood
 from torchcop.data import DataError
 from torchcop.inference.diagnostics import Samples
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     from torchcop.models.multivariate.model import Multivariate
 
 _CELLS_AT_ONCE = 2**19
+_COST_OF_A_MIXTURE = 64
 
 
 def nodes_for(cells: int, budget: float, least: int) -> int:
@@ -55,6 +57,8 @@ def estimate(model: Multivariate, batch: Batch) -> Estimate:
         return model.report({"copula": own, "margins": rest})
 
     def likelihood(budget: float, least: int) -> Callable[[Tensor], Tensor]:
+        if isinstance(family.copula(start[: family.size]), NormalMixtureCopula):
+            budget /= _COST_OF_A_MIXTURE
         if not margins.size:
             of_copula = copula_likelihood(family, intervals, budget, least)
             return lambda free: of_copula(free) + log_density.sum()
