@@ -9,13 +9,14 @@ from torch import Tensor
 from torchcop.inference.curvature import Metric, fit_metric
 from torchcop.inference.hmc import LogDensity, Record, State, evaluate
 
-QUARTER_TURN = math.pi / 2
+# Ranges of a trajectory's angle.
+QUARTER_TURN, PAST_THE_MEAN = (1.25, 1.8), (1.6, 2.2)
 
 _TARGET_ACCEPTANCE = 0.78
 _DIVERGENCE = 1000.0
-_WIDEST_STEP = 1.8
+_WIDEST_STEP = 2.2
 _SHORT_STEP, _SHORT_SHARE = 0.3, 0.08
-_REFITS = (1, 4, 12, 36, 100, 250, 600)
+_REFITS = (4, 12, 36, 100, 250, 600)
 
 
 class Frame(Protocol):
@@ -110,8 +111,8 @@ class HarmonicHMC:
 
     def __init__(self, scale: Tensor, at_once: int, overrelax: bool = False, most_steps: int = 16) -> None:
         self.metric, self.at_once, self.overrelax = Metric(scale), at_once, overrelax
-        self.trajectories = Trajectories((1.7, 2.4) if overrelax else (1.25, 1.8), most_steps)
-        self._steps = 0
+        self.trajectories = Trajectories(PAST_THE_MEAN if overrelax else QUARTER_TURN, most_steps)
+        self._steps, self._fitted = 0, False
         self._late: list[Tensor] = []
         self._last: tuple[LogDensity, State] | None = None
 
@@ -131,14 +132,11 @@ class HarmonicHMC:
         """Count a step. Refits grow rarer, and wait until the steps have cost about as much as one does."""
         self._steps += 1
         affordable = position.shape[-1] <= 8 * len(position) * self._steps
-        return not self.is_fitted or (progress < 0.8 and self._steps in _REFITS[1:] and affordable)
-
-    @property
-    def is_fitted(self) -> bool:
-        return self._steps > 1 or self.metric.root.dim() == 2
+        return not self._fitted or (progress < 0.8 and self._steps in _REFITS and affordable)
 
     def refit(self, log_density: LogDensity, position: Tensor) -> None:
-        if self.metric.root.dim() == 1:
+        if not self._fitted:
+            self._fitted = True
             # The guess may be far too wide in some direction, so the first differences are short and from one point.
             centre = position[:1].expand_as(position)
             self.metric = fit_metric(log_density, centre, self.metric, self.at_once, reach=0.01)
@@ -163,4 +161,5 @@ class HarmonicHMC:
         self._late.append(position)
         if len(self._late) % 16 == 0:
             spread = float((torch.cat(self._late).var(0) / self.metric.variances()).max().sqrt())
-            self.trajectories.turn = 1.25, max(1.8, QUARTER_TURN * min(2 * spread - 1.3, 6.0))
+            least, most = QUARTER_TURN
+            self.trajectories.turn = least, max(most, math.pi * min(spread - 0.65, 3.0))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import pyro
@@ -75,13 +75,6 @@ class SelectingFamily(Family):
     def sample(self, start: Tensor, width: Tensor | float) -> Copula:
         free = pyro.sample("copula", _SpikeAndSlab(self, start), infer={"init_value": self.complete(start)})  # type: ignore[typeddict-unknown-key]
         return self.copula(free.unsqueeze(-2))
-
-    def guide(self, model: Any) -> Callable[..., Any]:
-        """The default guide of a ``Multivariate`` model with this family."""
-        from torchcop.inference.vbda import VBDA
-        from torchcop.models._families.selection_guide import SelectionGuide
-
-        return VBDA(model, global_guide=SelectionGuide(model))
 
 
 class _NumbersAndIndicators(constraints.Constraint):

@@ -24,11 +24,13 @@ class Augmented:
         target: The posterior.
         state: Where the chains are.
         sequential: Whether the shares are :class:`Sequential` rather than :class:`Marginal`.
+
+    Attributes:
         period: The latent rows move in one step of this many.
     """
 
-    def __init__(self, target: Target, state: State, sequential: bool, period: int = 1) -> None:
-        self.target, self.sequential, self.period = target, sequential, period
+    def __init__(self, target: Target, state: State, sequential: bool) -> None:
+        self.target, self.sequential, self.period = target, sequential, 1
         latent = ~target.fixed.exact.all(-1)
         if sequential and latent.sum() > _MOST_ROWS_APART * target.rows:
             latent = torch.ones_like(latent)
@@ -36,7 +38,9 @@ class Augmented:
         self.placement: Placement = Marginal()
         if sequential:
             self.placement = Sequential(target.copula(state.position, state.inclusion), target.fixed.rows(self.latent))
-        self.block = make_block(target, state, state.position.shape[-1], target.at_once(len(state.position)))
+        # Under sequential shares the ranked columns keep their intervals. Otherwise their scales move too.
+        self._rescaled = None if sequential else target.ranks
+        self.block = make_block(target, self._position(state), target.at_once(len(state.position)))
         self._step_sizes = state.scores.new_ones(len(self.latent), 1)
         self._steps = 0
         # What the last step left, which serves again unless another move has changed the state since.
@@ -44,9 +48,9 @@ class Augmented:
 
     def disperse(self, state: State) -> None:
         ranked = self._ranked(state)
-        shares = self._locate(state, ranked)
-        state.position = self.block.disperse(self._conditional(state, ranked, shares), state.position, state.inclusion)
-        self._place(state, ranked, shares)
+        shares, position = self._locate(state, ranked), self._position(state)
+        moved = self.block.disperse(self._conditional(state, ranked, shares), position, state.inclusion)
+        self._move(state, ranked, shares, moved)
 
     def settle(self, state: State, moves: int) -> None:
         """Move the latent rows alone."""
@@ -64,14 +68,13 @@ class Augmented:
             shares, conditional = self._locate(state, ranked), None
         if target.has_latent and self._steps % self.period == 0:
             shares, conditional = self._refresh(state, ranked, shares, progress < 1), None
-            if not self._scores_follow:
+            if not self._scores_follow or self._rescaled:
                 self._place(state, ranked, shares)
         conditional = conditional or self._conditional(state, ranked, shares)
-        state.position, state.inclusion, divergent = self.block.step(
-            conditional, state.position, state.inclusion, progress
+        moved, state.inclusion, divergent = self.block.step(
+            conditional, self._position(state), state.inclusion, progress
         )
-        if self._scores_follow:
-            self._place(state, ranked, shares)
+        self._move(state, ranked, shares, moved)
         self._left = state.scores, state.position, shares, conditional
         return divergent
 
@@ -79,6 +82,19 @@ class Augmented:
     def _scores_follow(self) -> bool:
         """Whether the scores change with the parameters."""
         return self.sequential or self.target.margins.size > 0
+
+    def _position(self, state: State) -> Tensor:
+        ranks = self._rescaled
+        return state.position if ranks is None else torch.cat([state.position, ranks.log_scales(state.scores)], -1)
+
+    def _move(self, state: State, ranked: Intervals | None, shares: Tensor, moved: Tensor) -> None:
+        if (ranks := self._rescaled) is not None:
+            moved, log_scales = moved.tensor_split([state.position.shape[-1]], -1)
+            state.scores = ranks.rescale(state.scores, log_scales)[0]
+            ranked = ranks.points(state.scores)
+        state.position = moved
+        if self._scores_follow:
+            self._place(state, ranked, shares)
 
     def _ranked(self, state: State) -> Intervals | None:
         ranks = self.target.ranks
@@ -107,28 +123,31 @@ class Augmented:
             state.scores = state.scores.index_copy(1, self.latent, scores.expand_as(shares))
 
     def _conditional(self, state: State, ranked: Intervals | None, shares: Tensor) -> Conditional:
-        target, scores = self.target, state.scores if self.target.has_latent or ranked else state.scores[:1]
+        target, ranks, size = self.target, self._rescaled, state.position.shape[-1]
+        scores = state.scores if target.has_latent or ranks else target.fixed.lower
 
-        def given_scores(position: Tensor, inclusion: Tensor) -> Tensor:
-            return target.log_prior(position, inclusion) + log_density(target.copula(position, inclusion), scores).sum(
-                -1
-            )
+        def log_joint(position: Tensor, inclusion: Tensor) -> Tensor:
+            table, own, total = scores, ranked, target.log_prior(position[..., :size], inclusion)
+            if ranks is not None:
+                table, log_weight = ranks.rescale(scores, position[..., size:])
+                own, total = ranks.points(table), total + log_weight
+            copula = target.copula(position, inclusion)
+            if not self._scores_follow:
+                return total + log_density(copula, table).sum(-1)
+            cells, log_margins = target.cells(position[..., :size], own)
+            return total + log_margins + self._given_shares(copula, cells, shares)
 
-        def given_shares(position: Tensor, inclusion: Tensor) -> Tensor:
-            copula, (cells, total) = target.copula(position, inclusion), target.cells(position, ranked)
-            total = total + target.log_prior(position, inclusion)
-            if not len(self.latent):
-                return total + log_density(copula, cells.lower).sum(-1)
-            if self.sequential:
-                total = total + self.placement.weigh(copula, self._rows(cells), shares).sum(-1)
-                if len(self.complete):
-                    total = total + log_density(copula, cells.lower[..., self.complete, :]).sum(-1)
-                return total
-            placed, log_width = self._rows(cells).place(shares)
-            table = cells.lower.index_copy(-2, self.latent, placed)
-            return total + log_width.sum((-2, -1)) + log_density(copula, table).sum(-1)
+        return log_joint
 
-        return given_shares if self._scores_follow else given_scores
+    def _given_shares(self, copula: Copula, cells: Intervals, shares: Tensor) -> Tensor:
+        if not len(self.latent):
+            return log_density(copula, cells.lower).sum(-1)
+        if self.sequential:
+            total = self.placement.weigh(copula, self._rows(cells), shares).sum(-1)
+            complete = cells.lower[..., self.complete, :]
+            return total + log_density(copula, complete).sum(-1) if len(self.complete) else total
+        placed, log_width = self._rows(cells).place(shares)
+        return log_width.sum((-2, -1)) + log_density(copula, cells.lower.index_copy(-2, self.latent, placed)).sum(-1)
 
     def _refresh(self, state: State, ranked: Intervals | None, shares: Tensor, tune: bool) -> Tensor:
         """A Metropolis step for each row by itself, among a few proposals that leave the standard normal invariant.

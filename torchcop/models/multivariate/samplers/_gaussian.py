@@ -13,63 +13,86 @@ from torchcop.models.multivariate.samplers._parameters import make_block
 from torchcop.models.multivariate.samplers._target import Conditional, State, Target
 from torchcop.special.truncated import log_normal_mass
 
+# Collapsed, the margins mix faster than the correlation does, and cost more.
+_MARGIN_PERIOD = 2
+
 
 class GaussianGibbs:
-    """For each column its margin and then its latent values; and last the correlation, from their scatter matrix."""
+    """For each column its margin and then its latent values; and last the correlation, from their scatter matrix.
+
+    Attributes:
+        period: The margins move in one step of this many, or never if it is None.
+    """
 
     def __init__(self, target: Target, state: State) -> None:
         self.target, chains = target, len(state.position)
-        at_once = target.at_once(chains, 4 * target.dim**2)
-        self.block = make_block(target, state, target.numbers, at_once, overrelax=target.has_latent, cheap=True)
+        self.block = make_block(target, self._position(state), target.at_once(chains, 4 * target.dim**2), cheap=True)
         self.margins = {
             at: HarmonicHMC(target.guess(target.margins.columns[at].size), target.at_once(chains, target.rows), True)
             for at in target.margins.joint
         }
+        self.period: int | None = _MARGIN_PERIOD
+        self._steps = 0
         self._latent = [not bool(each.all()) for each in target.fixed.exact.T]
-        self._bounds = _by_column(target.fixed)
+        self._bounds = dict(enumerate(_by_column(target.fixed)))
+        # The position that the bounds belong to, and the scores that the last density does.
+        self._bounded: Tensor | None = None
         self._left: tuple[Tensor, Conditional] | None = None
 
     def disperse(self, state: State) -> None:
         self._sweep(state, None)
-        numbers = state.position[:, : self.target.numbers]
-        self._set(state, self.block.disperse(self._conditional(state), numbers, state.inclusion))
+        position = self._position(state)
+        self._move(state, position, self.block.disperse(self._conditional(state, position), position, state.inclusion))
 
     def settle(self, state: State, moves: int) -> None:
         """Move the latent cells alone."""
         for _ in range(moves):
-            self._sweep(state, math.inf, margins=False)
+            self._sweep(state, 0.0, margins=False)
 
     def step(self, state: State, progress: float) -> Tensor:
         """Returns which chains diverged."""
-        divergent = self._sweep(state, progress)
-        numbers = state.position[:, : self.target.numbers] if self.margins else state.position
-        numbers, state.inclusion, failed = self.block.step(self._conditional(state), numbers, state.inclusion, progress)
-        self._set(state, numbers)
+        divergent = self._sweep(state, progress, self.period is not None and self._steps % self.period == 0)
+        position, self._steps = self._position(state), self._steps + 1
+        moved, state.inclusion, failed = self.block.step(
+            self._conditional(state, position), position, state.inclusion, progress
+        )
+        self._move(state, position, moved)
         return divergent | failed
 
-    def _set(self, state: State, numbers: Tensor) -> None:
-        state.position = torch.cat([numbers, state.position[:, self.target.numbers :]], -1) if self.margins else numbers
+    def _position(self, state: State) -> Tensor:
+        """The correlation's numbers, and the log scales of any ranked columns."""
+        target = self.target
+        numbers = state.position[:, : target.numbers] if target.margins.size else state.position
+        return numbers if target.ranks is None else torch.cat([numbers, target.ranks.log_scales(state.scores)], -1)
+
+    def _move(self, state: State, old: Tensor, new: Tensor) -> None:
+        target, size = self.target, self.target.numbers
+        if target.ranks is not None:
+            state.scores = state.scores * target.ranks.factors((new - old)[:, size:], target.dim).unsqueeze(-2)
+            new = new[:, :size]
+        state.position = self._bounded = torch.cat([new, state.position[:, size:]], -1) if self.margins else new
 
     def _scale_tril(self, position: Tensor, inclusion: Tensor) -> Tensor:
         return self.target.family.scale_tril(self.target.free(position, inclusion))  # type: ignore[attr-defined]
 
-    def _conditional(self, state: State) -> Conditional:
+    def _conditional(self, state: State, now: Tensor) -> Conditional:
         if self._left is not None and self._left[0] is state.scores:
             return self._left[1]
-        target, columns = self.target, state.scores.mT
-        # Any square root of the scatter matrix serves. With fewer rows than columns the table is the smaller one.
-        root = columns
+        # Any square root of the scatter matrix serves. With few rows, the table itself is small enough.
+        target, root = self.target, state.scores.mT
         if target.rows > 2 * target.dim:
-            values, vectors = torch.linalg.eigh(columns @ columns.mT)
+            values, vectors = torch.linalg.eigh(root @ root.mT)
             root = vectors * values.abs().sqrt().unsqueeze(-2)
 
-        def log_density(numbers: Tensor, inclusion: Tensor) -> Tensor:
-            factor = self._scale_tril(numbers, inclusion)
-            squares = torch.linalg.solve_triangular(factor, root, upper=False).square().sum((-2, -1))
-            log_determinant = factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-            return (
-                target.family.log_prior(target.free(numbers, inclusion)) - target.rows * log_determinant - squares / 2
-            )
+        def log_density(position: Tensor, inclusion: Tensor) -> Tensor:
+            factor, scaled = self._scale_tril(position, inclusion), root
+            log_volume = -factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+            if target.ranks is not None:
+                change = (position - now)[..., target.numbers :]
+                scaled = root * target.ranks.factors(change, target.dim).unsqueeze(-1)
+                log_volume = log_volume + change.sum(-1)
+            squares = torch.linalg.solve_triangular(factor, scaled, upper=False).square().sum((-2, -1))
+            return target.family.log_prior(target.free(position, inclusion)) + target.rows * log_volume - squares / 2
 
         self._left = state.scores, log_density
         return log_density
@@ -80,7 +103,7 @@ class GaussianGibbs:
         if not (target.has_latent or self.margins):
             return divergent
         precision = torch.cholesky_inverse(self._scale_tril(state.position, state.inclusion))
-        columns, bounds = state.scores.mT.clone(memory_format=torch.contiguous_format), dict(enumerate(self._bounds))
+        columns, bounds = state.scores.mT.clone(memory_format=torch.contiguous_format), self._bounds
         if target.ranks is not None:
             bounds |= zip(target.ranks.columns.tolist(), _by_column(target.ranks.intervals(state.scores)), strict=True)
         free = target.margins.split(state.position[:, target.numbers :])
@@ -88,16 +111,16 @@ class GaussianGibbs:
             if not latent and at not in free:
                 continue
             mean, scale = conditional(precision, columns, at)
-            if at in free:
-                if margins:
-                    free[at], failed = self._move_margin(at, free[at], mean, scale, progress)
-                    divergent = divergent | failed
+            if at in free and margins:
+                free[at], failed = self._move_margin(at, free[at], mean, scale, progress)
+                divergent = divergent | failed
+            if at in free and (margins or self._bounded is not state.position):
                 bounds[at] = self._cells(at, free[at])[:2]
             # An exact cell is an interval of no width.
             columns[:, at] = draw_between(*bounds[at], mean, scale) if latent else bounds[at][0]
         state.scores = columns.mT
         if free:
-            state.position = torch.cat([state.position[:, : target.numbers], *free.values()], -1)
+            state.position = self._bounded = torch.cat([state.position[:, : target.numbers], *free.values()], -1)
         return divergent
 
     def _move_margin(
@@ -122,7 +145,7 @@ class GaussianGibbs:
 
     def _cells(self, at: int, free: Tensor) -> ColumnCells:
         margin, batch = self.target.margins.columns[at], self.target.batch
-        return margin.cells(margin.parameters(free), batch["lower"][:, at], batch["upper"][:, at], batch.get("x"))
+        return margin.cells(margin.parameters(free), batch["lower"][..., at], batch["upper"][..., at], batch.get("x"))
 
 
 def _by_column(cells: Intervals) -> list[tuple[Tensor, Tensor]]:

@@ -131,7 +131,7 @@ class Jumps:
         def log_density(each: Tensor) -> Tensor:
             return conditional(each, full)
 
-        if self.quadratic is None and kernel.metric.root.dim() == 1:
+        if self.quadratic is None:
             kernel.refit(log_density, origin.expand_as(position))
         best = maximize(
             lambda white: log_density((origin + kernel.metric.push(white)).expand_as(position)).mean(),

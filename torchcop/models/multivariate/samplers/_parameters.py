@@ -8,7 +8,7 @@ from torch import Tensor
 from torchcop.inference.harmonic import HarmonicHMC
 from torchcop.inference.hmc import LogDensity
 from torchcop.models.multivariate.samplers._jumps import Jumps
-from torchcop.models.multivariate.samplers._target import Conditional, State, Target
+from torchcop.models.multivariate.samplers._target import Conditional, Target
 
 
 class Block(Protocol):
@@ -41,11 +41,9 @@ class Smooth:
         return self.kernel.disperse(lambda each: conditional(each, inclusion), position)
 
 
-def make_block(
-    target: Target, state: State, size: int, at_once: int, overrelax: bool = False, cheap: bool = False
-) -> Block:
-    """For the first ``size`` entries of a position. ``cheap`` says that a density's cost does not grow with the rows."""
-    kernel = HarmonicHMC(target.guess(size), at_once, overrelax)
+def make_block(target: Target, position: Tensor, at_once: int, cheap: bool = False) -> Block:
+    """For chains that are now at ``position``. ``cheap`` says that a density's cost does not grow with the rows."""
+    kernel = HarmonicHMC(target.guess(position.shape[-1]), at_once, target.has_latent or target.ranks is not None)
     if target.selection is None:
         return Smooth(kernel)
-    return Jumps(target.selection, kernel, state.position[:, :size], most_jumps=16 if cheap else 4)
+    return Jumps(target.selection, kernel, position, most_jumps=16 if cheap else 4)

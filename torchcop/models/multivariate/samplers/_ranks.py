@@ -9,13 +9,13 @@ from torch.nn.functional import pad
 
 from torchcop.copulas.latent import Intervals
 from torchcop.inference.curvature import Metric
-from torchcop.inference.harmonic import Trajectories
+from torchcop.inference.harmonic import QUARTER_TURN, Trajectories
 from torchcop.inference.hmc import evaluate
 from torchcop.special.normal import ndtr
 
 
 class RankedColumns:
-    """The order constraints of some columns, and two moves that keep them.
+    """The order constraints of some columns, and moves that keep them.
 
     One value must lie under another if its upper bound is under the other's lower bound. That cuts a column into levels.
     A tied value has one level, a censored one a run of them, and a gap has them all.
@@ -41,7 +41,7 @@ class RankedColumns:
         confined = self.first == self.last
         members = self.first.new_zeros(len(columns), self._count).scatter_add(-1, self.first, confined.long())
         self.alone = confined & (members.gather(-1, self.first) == 1)
-        self._trajectories = Trajectories((1.25, 1.8), most_steps=8)
+        self._trajectories = Trajectories(QUARTER_TURN, most_steps=8)
 
     def initial(self, scores: Tensor) -> Tensor:
         """The table's ``scores`` ``(chain, rows, columns)``, with these columns replaced by a random lawful order."""
@@ -105,6 +105,23 @@ class RankedColumns:
 
         start = evaluate(tilted, normals.flatten(1))
         return place(self._trajectories.step(tilted, start, Metric(scores.new_ones(1)), tune)[0].position)
+
+    def log_scales(self, scores: Tensor) -> Tensor:
+        """Of each column's root mean square, ``(chain, columns)``.
+
+        The order ignores them, but a strong correlation given the scores does not. So they move with the parameters, as
+        in the parameter expansion of Liu and Wu (1999).
+        """
+        return self._own(scores).square().mean(-1).log() / 2
+
+    def factors(self, change: Tensor, dim: int) -> Tensor:
+        """What each of the table's ``dim`` columns is multiplied by, when the log scales change by this much."""
+        return change.new_zeros(*change.shape[:-1], dim).index_copy(-1, self.columns, change).exp()
+
+    def rescale(self, scores: Tensor, log_scales: Tensor) -> tuple[Tensor, Tensor]:
+        """The table with these log scales, and their log density under independence, up to a constant."""
+        factors = self.factors(log_scales - self.log_scales(scores), scores.shape[-1])
+        return scores * factors.unsqueeze(-2), scores.shape[-2] * (log_scales - (2 * log_scales).exp() / 2).sum(-1)
 
     def _own(self, scores: Tensor) -> Tensor:
         return scores.mT.index_select(-2, self.columns)

@@ -91,6 +91,9 @@ class Scheme:
             self.cheap.period = 4 if share > _NEARLY_COMPLETE else 1
         if share < (_SLOW_GIBBS if self.gaussian else _SLOW_MARGINAL):
             self.costly = Augmented(self.target, state, sequential=True)
+            if isinstance(self.cheap, GaussianGibbs):
+                # The costly move takes the margins with it.
+                self.cheap.period = None
 
     def disperse(self, state: State) -> None:
         self.cheap.disperse(state)
