@@ -3,13 +3,14 @@
 from typing import TYPE_CHECKING, Any
 
 from torchcop.evaluation.plots import plot_regression
+from torchcop.evaluation.series_plots import plot_series
 from torchcop.evaluation.table_plots import plot_table
 from torchcop.training import Posterior
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_BY_RESPONSE = {"column": plot_regression, "table": plot_table}
+_BY_RESPONSE = {"column": plot_regression, "table": plot_table, "series": plot_series}
 
 
 def plot_posterior(posterior: Posterior, y: Any, x: Any) -> "Figure":

@@ -64,6 +64,22 @@ def test_a_mixed_table_with_gaps_survives_saving(tmp_path):
         loaded.log_score(y[150:])
 
 
+@pytest.mark.parametrize(
+    "times",
+    [
+        pd.period_range("2001Q1", periods=30, freq="Q-MAR", name="quarter"),
+        pd.period_range("2001-01-01", periods=30, freq="W"),
+        pd.date_range("2020-03-15", periods=30, tz="Europe/Oslo"),
+        pd.Index(np.arange(1990, 2020), name="year"),
+    ],
+)
+def test_times_survive_saving_and_go_on_when_new_rows_have_none(times, tmp_path):
+    y = pd.Series(SCORES[0, :30], times)
+    tc.fit(MarkovVine(1, "gaussian", "rank"), y[:25], method="mle").save(tmp_path / "fit")
+    for more in (y[25:], y[25:].to_numpy()):
+        pd.testing.assert_index_equal(tc.load(tmp_path / "fit").extend(more).impute(quantile=0.5).index, times)
+
+
 @pytest.mark.parametrize("margin", ["auto", "zero_inflated_poisson", "zero_inflated_negative_binomial"])
 def test_counts_with_many_zeros_have_masses_that_sum_to_one_and_cover_unseen_values(margin):
     posterior = briefly(MarkovVine(1, "gumbel", margin), COUNTS.where(SCORES[1] > -0.2, 0))
@@ -94,6 +110,7 @@ def test_covariates_move_the_margin():
     assert float(posterior.forecast(40, x[120:]).mean[-1]) == pytest.approx(15.9, abs=1)
     assert float(posterior.log_score(y[120:], x[120:]).mean()) > -1.5
     assert posterior.simulate(40, x[120:]).index.equals(MONTHS[120:])
+    assert [len(posterior.plot(x=each).axes[0].lines) for each in (None, x[120:121])] == [1, 2]
     with pytest.raises(tc.DataError, match="one for each time"):
         posterior.forecast(3, x[120:])
 

@@ -8,6 +8,7 @@ from scipy import linalg, stats
 from torch import distributions
 
 import torchcop as tc
+from torchcop.copulas import GumbelMixtureCopula
 
 NORMAL = distributions.Normal(torch.tensor(0.0, dtype=torch.float64), 1.0)
 MIXTURE = {"tau_a": 0.5, "delta_a": 0.7, "tau_b": 0.4, "delta_b": 0.2, "weight": 0.6}
@@ -67,6 +68,58 @@ def test_log_scores_agree_with_a_grid_filter(kind, rho):
     scores = known(y[:100], ours, rho=rhos).log_score(y[100:])
     np.testing.assert_allclose(scores, expected, atol=0.02)
     assert float(scores.mean()) == pytest.approx(expected.mean(), abs=0.002)
+
+
+@pytest.mark.parametrize(
+    ("pair", "copula"),
+    [
+        ("gumbel_mixture", GumbelMixtureCopula(*MIXTURE.values())),
+        ("clayton_90", tc.RotatedCopula(tc.ClaytonCopula(3.0), 90)),
+        ("gumbel_270", tc.RotatedCopula(tc.GumbelCopula(3.0), 270)),
+        ("frank", tc.FrankCopula(3.0)),
+    ],
+)
+def test_any_pair_scores_zero_inflated_counts_as_a_chain_on_its_cdf_does(pair, copula):
+    """The first three pairs are not exchangeable, so this also shows which way time runs."""
+    masses = np.array([0.45, 0.05, 0.2, 0.2, 0.1])
+    y = np.array([0, 0, 3, 2, 0, 4, np.nan, 0, 1, 0, 4, 4, 0, 0, np.nan, np.nan, 2, 0])
+    ends = torch.linspace(0, 1, 201, dtype=torch.float64)
+    moves = 200 * copula.cdf(torch.cartesian_prod(ends, ends)).view(201, 201).diff(dim=0).diff(dim=1).numpy()
+    grid = Grid(0.0, stats.bernoulli(0.5))
+    grid.start, grid.moves, grid.values = (
+        np.full(200, 0.005),
+        moves,
+        np.arange(5).repeat(np.rint(200 * masses).astype(int)),
+    )
+    parameters = {
+        name: [[value]] * 4 for name, value in (MIXTURE if pair == "gumbel_mixture" else {"theta": 3.0}).items()
+    }
+    posterior = known(y[:6], distributions.Categorical(torch.tensor(masses)), pair=pair, **parameters)
+    np.testing.assert_allclose(posterior.log_score(y[6:]), grid.filter(y)[0][6:], atol=0.01)
+
+
+def test_a_count_and_a_level_at_order_two_score_as_a_normal_vector_does():
+    """The density of the levels, times the probability of the counts' box given them."""
+    lags = np.array([[[1, 0.4], [0.4, 1]], [[0.5, 0.4], [0.1, 0.6]], [[0.45, 0.2], [0.2, 0.3]]])
+    window = np.block([[lags[s - t] if s >= t else lags[t - s].T for s in range(3)] for t in range(3)])
+    spans = [slice(i, 2 * lag + j + 1) for lag in range(3) for i in range(2) for j in range(2) if lag or i < j]
+    rho = [-each[0, -1] / np.sqrt(each[0, 0] * each[-1, -1]) for each in (np.linalg.inv(window[s, s]) for s in spans)]
+    slopes, matrix = np.linalg.solve(window[:4, :4], window[:4, 4:]), window
+    for _ in range(4):
+        across = matrix[:, -4:] @ slopes
+        matrix = np.block([[matrix, across], [across.T, lags[0]]])
+    y = np.array([[0, 2, 1, 0, 3, 1, 0], [-0.5, 0.3, 0.9, -0.2, 1.4, 0.6, -1.0]]).T
+
+    def log_likelihood(rows):
+        counts, levels = slice(0, 2 * rows, 2), slice(1, 2 * rows, 2)
+        gain = np.linalg.solve(matrix[levels, levels], matrix[levels, counts]).T
+        low, high = (stats.norm.ppf(stats.poisson(1.2).cdf(y[:rows, 0] - each)) for each in (1, 0))
+        rest = matrix[counts, counts] - gain @ matrix[levels, counts]
+        box = stats.multivariate_normal(gain @ y[:rows, 1], rest, seed=0, abseps=1e-8).cdf(high, lower_limit=low)
+        return np.log(box) + stats.multivariate_normal(cov=matrix[levels, levels]).logpdf(y[:rows, 1])
+
+    posterior = known(y[:5], [discrete_case("counts", 0.0)[2], NORMAL], 2, rho=rho)
+    np.testing.assert_allclose(posterior.log_score(y[5:]), np.diff([log_likelihood(n) for n in (5, 6, 7)]), atol=0.005)
 
 
 def test_forecasts_agree_with_a_grid_filter():
@@ -186,6 +239,29 @@ def test_spearman_correlations_with_ties_match_their_reference_values():
     mixed = known(y, [margin, NORMAL], pair=["gumbel_mixture", "frank"], **draw, theta=[1.0] * 4)
     mixed.samples["kendall_tau"] = mixed.samples["kendall_tau"].expand(1, 1, 5)
     assert mixed.dependence(lags=[0])["mean"].iloc[0] == pytest.approx(0.155383, abs=1e-3)
+
+
+def test_lags_are_a_number_or_any_collection():
+    posterior = known(autoregression(0.5, 20), NORMAL, rho=[0.5])
+    for lags in ({3, 1}, torch.tensor([1, 3]), (each for each in (1, 3))):
+        table = posterior.dependence(lags=lags).loc["spearman_rho", "mean"]
+        assert table.tolist() == pytest.approx(6 / np.pi * np.arcsin(np.array([0.5, 0.125]) / 2), abs=1e-3)
+    for lags in (0, 1.5, [-1, 2], [], "2"):
+        with pytest.raises(ValueError, match="lags must be"):
+            posterior.dependence(lags=lags)
+
+
+def test_the_picture_shows_the_forecast_the_correlations_and_a_pair(tmp_path):
+    y = pd.Series(autoregression(0.6, 60), pd.period_range("2001Q1", periods=60, freq="Q"), name="$ a_b_c $")
+    figure = known(y[:50], NORMAL, rho=[0.6]).plot(y[50:])
+    figure.savefig(tmp_path / "picture.png", dpi=30)
+    (_, median, held_out), (_, fitted, sample) = (axes.lines for axes in figure.axes[:2])
+    np.testing.assert_array_equal(held_out.get_xdata(), y.index[50:].to_timestamp())
+    np.testing.assert_array_equal(held_out.get_ydata(), y[50:])
+    np.testing.assert_allclose(median.get_ydata(), y.iloc[49] * 0.6 ** np.arange(1, 11), atol=0.03)
+    np.testing.assert_allclose(fitted.get_ydata(), 6 / np.pi * np.arcsin(0.6 ** np.arange(1, 5) / 2), atol=2e-3)
+    assert sample.get_ydata()[1] == pytest.approx(stats.spearmanr(y[:48], y[2:50]).statistic)
+    assert figure.axes[2].images[0].get_array()[30, 30] == pytest.approx(-np.log(0.8), abs=1e-3)
 
 
 def test_results_repeat_and_leave_the_generator_alone_but_draws_differ():

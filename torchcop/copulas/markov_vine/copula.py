@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Sequence
+from numbers import Integral
 
 import torch
 from torch import Tensor
@@ -51,15 +52,15 @@ class MarkovVineCopula(Copula):
         self, pairs: Sequence[Copula], length: int, series: int = 1, validate_args: bool | None = None
     ) -> None:
         for name, value in (("length", length), ("series", series)):
-            if not isinstance(value, int) or value < 1:
+            if not isinstance(value, Integral) or value < 1:
                 raise ValueError(f"{name} must be a whole number, 1 or more, not {value!r}.")
         if not isinstance(pairs, Sequence):
             raise ValueError(f"pairs must be a list of bivariate copulas, such as one for each lag, not {pairs!r}.")
         for place, pair in enumerate(pairs):
             if not isinstance(pair, Copula) or pair.dim != 2:
                 raise ValueError(f"pairs[{place}] must be a bivariate copula, not {pair!r}.")
-        self.length, self.series, self.order = length, series, order_of(len(pairs), series)
-        super().__init__(length * series, parts={"pairs": tuple(pairs)}, validate_args=validate_args)
+        self.length, self.series, self.order = int(length), int(series), order_of(len(pairs), int(series))
+        super().__init__(self.length * self.series, parts={"pairs": tuple(pairs)}, validate_args=validate_args)
 
     @property
     def edges(self) -> tuple[Edge, ...]:

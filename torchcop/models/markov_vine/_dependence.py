@@ -28,7 +28,10 @@ _GRID = 1024
 def read_lags(lags: int | Iterable[int], series: int) -> list[int]:
     """A list as it is, and a number as all the lags up to it. One series has no lag 0."""
     least = int(series == 1)
-    wanted = list(range(least, lags + 1)) if isinstance(lags, int | np.integer) else list(np.atleast_1d(lags))  # type: ignore[call-overload]
+    if isinstance(lags, int | np.integer):
+        wanted = list(range(least, lags + 1))
+    else:
+        wanted = np.array(list(lags)).tolist() if isinstance(lags, Iterable) else [lags]
     if not all(isinstance(each, int | np.integer) and each >= 0 for each in wanted) or max(wanted, default=-1) < least:
         raise ValueError(f"lags must be the largest lag, {least} or more, or a list of lags, not {lags!r}.")
     return sorted({int(each) for each in wanted})

@@ -1,6 +1,7 @@
-"""Checks that a table's index is that of a time series."""
+"""A table's index as the times of a series: checking, continuing and restoring them."""
 
 import warnings
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -44,6 +45,26 @@ def continued(index: pd.Index, more: pd.Index) -> pd.Index:
         return index.append(pd.date_range(index[-1], periods=len(more) + 1, freq=step, name=index.name)[1:])
     first = index[-1] + 1 if pd.api.types.is_integer_dtype(index) else len(index)
     return index.append(pd.RangeIndex(first, first + len(more), name=index.name))
+
+
+def timeline(index: pd.Index, more: pd.Index) -> np.ndarray:
+    """Where to plot the rows of a series and then ``more``: at their dates or numbers, or else at their positions."""
+    labels = continued(
+        *(each if (dates := _dates(each)) is None else dates.tz_localize(None) for each in (index, more))
+    )
+    ordered = labels.dtype.kind in "Miuf" and labels.is_monotonic_increasing
+    return labels.to_numpy() if ordered else np.arange(len(labels))
+
+
+def restored(labels: pd.Index, dtype: str) -> pd.Index:
+    """A saved index with its periods, durations or time zone, which JSON holds only as text and offsets."""
+    if dtype.startswith(("period", "timedelta")):
+        return labels.astype(dtype)
+    if dtype.startswith("datetime") and "," in dtype:
+        labels = pd.to_datetime(labels, utc=True)
+        with suppress(TypeError):  # A zone with no name stays UTC.
+            return labels.astype(dtype)
+    return labels
 
 
 def _dates(index: pd.Index) -> pd.DatetimeIndex | None:

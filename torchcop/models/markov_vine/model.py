@@ -29,7 +29,7 @@ from torchcop.models.markov_vine import _dependence, _filter, _inference
 from torchcop.models.markov_vine._family import MarkovFamily
 from torchcop.models.markov_vine._forecast import Forecast, NextRow
 from torchcop.models.markov_vine._imputation import smooth
-from torchcop.models.markov_vine._times import check_times, continued
+from torchcop.models.markov_vine._times import check_times, continued, restored
 
 _SCORING_DRAWS, _PARTICLES_IN_ALL, _LEAST_PARTICLES, _CELLS_AT_ONCE = 100, 4800, 32, 2**19
 
@@ -191,10 +191,8 @@ class MarkovVine(TableModel):
     def extend(self, samples: Samples, y: Any, x: Any = None) -> "MarkovVine":
         more, longer = self._continuation(y, x), copy.copy(self)
         longer.observed = {name: torch.cat([each, more[name].to(each)]) for name, each in self.observed.items()}
-        longer.index, longer.rows = (
-            continued(self.index, index_of(y, len(more["exact"]))),
-            len(longer.observed["exact"]),
-        )
+        longer.index = continued(self.index, index_of(y, len(more["exact"])))
+        longer.rows = len(longer.index)
         longer._size_up()
         return longer
 
@@ -258,11 +256,11 @@ class MarkovVine(TableModel):
 
     def export(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         description, tensors = super().export()
-        return description, tensors | {"start": self.start}
+        return description | {"index_dtype": str(self.index.dtype)}, tensors | {"start": self.start}
 
     def restore(self, description: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> None:
         super().restore(description, tensors)
-        self.start = tensors["start"]
+        self.start, self.index = tensors["start"], restored(self.index, description["index_dtype"])
         self._size_up()
 
     def _size_up(self) -> None:
