@@ -109,7 +109,9 @@ def _strongest_pair(axes: "Axes", posterior: Posterior, model: MarkovVine, at: i
     )
     grid = (torch.arange(60).to(taus) + 0.5) / 60
     log_density = model.copula(posterior.samples).pairs[place].log_prob(torch.cartesian_prod(grid, grid)).view(60, 60)
-    image = axes.imshow(log_density.T.cpu().numpy(), origin="lower", extent=(0, 1, 0, 1), cmap="RdBu_r", vmin=-1.5, vmax=1.5)
+    image = axes.imshow(
+        log_density.T.cpu().numpy(), origin="lower", extent=(0, 1, 0, 1), cmap="RdBu_r", vmin=-1.5, vmax=1.5
+    )
     axes.figure.colorbar(image, ax=axes, shrink=0.8, extend="both", label="log density")
     label = model.family.edge_labels(model.names)[place]
     axes.set_title(f"Strongest pair copula\n{label}", parse_math=False, fontsize="medium")

@@ -123,7 +123,7 @@ def test_covariates_move_the_margin():
         (MarkovVine(), COUNTS.to_period()[::-1], "out of order"),
         (MarkovVine(), COUNTS.set_axis(MONTHS.strftime("%Y-%m"))[::-1], "out of order"),
         (MarkovVine(), COUNTS.iloc[[0, 1, 1, 2, 3, 4]], "appears twice"),
-        (MarkovVine(), COUNTS.set_axis(MONTHS.where(MONTHS != MONTHS[5])), "Row 5 of y has no date"),
+        (MarkovVine(), COUNTS.set_axis(MONTHS.where(np.arange(160) != 5)), "Row 5 of y has no date"),
         (MarkovVine(2, ["frank"]), COUNTS, "one for each lag from 1 to 2"),
         (MarkovVine(margins="rank_likelihood"), COUNTS, "no rank likelihood"),
         (MarkovVine(), COUNTS, "method='mle' cannot"),

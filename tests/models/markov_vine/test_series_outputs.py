@@ -98,6 +98,12 @@ def test_any_pair_scores_zero_inflated_counts_as_a_chain_on_its_cdf_does(pair, c
     np.testing.assert_allclose(posterior.log_score(y[6:]), grid.filter(y)[0][6:], atol=0.01)
 
 
+def test_the_whole_of_a_long_run_bears_on_its_end():
+    (_, theirs, ours), y = discrete_case("binary", 0.0), np.array([0, 1, 0, 0] + [1] * 70 + [0.0])
+    score = known(y[:-1], ours, rho=[0.997]).log_score(y[-1:])
+    assert float(score) == pytest.approx(Grid(0.997, theirs).filter(y)[0][-1], abs=0.02)
+
+
 def test_a_count_and_a_level_at_order_two_score_as_a_normal_vector_does():
     """The density of the levels, times the probability of the counts' box given them."""
     lags = np.array([[[1, 0.4], [0.4, 1]], [[0.5, 0.4], [0.1, 0.6]], [[0.45, 0.2], [0.2, 0.3]]])

@@ -116,12 +116,23 @@ def first_relevant(intervals: Intervals, order: int) -> Tensor:
     """For each time from 0 to the length, the first of the earlier rows that a filter has to see.
 
     Nothing matters before ``order`` consecutive rows of exact values. Otherwise the past is forgotten as fast as the
-    cells pin the latent values down, so it goes back until their log widths add up to enough.
+    cells pin the latent values down, so it goes back until their log widths add up to enough. Under strong
+    dependence a run of one value pins nothing down, so it also goes back to where each series' last run began.
     """
     most = _ENOUGH_NATS / (_LEAST_ORDERS * order)
     nats = (-intervals.log_width()).masked_fill(intervals.exact, most).clamp(0, most).amin(-1).cpu()
     total, times = torch.nn.functional.pad(nats.cumsum(0), (1, 0)), torch.arange(len(nats) + 1)
-    first = torch.maximum(torch.searchsorted(total, total - _ENOUGH_NATS) - 1, times - _MOST_ROWS).clamp(min=0)
+    first = torch.minimum(torch.searchsorted(total, total - _ENOUGH_NATS) - 1, _last_move(intervals) - order)
+    first = torch.maximum(first, times - _MOST_ROWS).clamp(min=0)
     complete = torch.nn.functional.pad(intervals.exact.all(-1).cpu().cumsum(0), (1, 0))
     anchored = (times >= order) & (complete - complete[(times - order).clamp(min=0)] == order)
     return torch.maximum(first, ((times - order) * anchored).cummax(0).values)
+
+
+def _last_move(intervals: Intervals) -> Tensor:
+    """For each time from 0 to the length, the last row since which every series has left a cell for another."""
+    lower, upper, _, missing = (each.cpu() for each in intervals)
+    rows = torch.arange(len(missing))[:, None]
+    previous = torch.nn.functional.pad((rows * ~missing).cummax(0).values, (0, 0, 1, -1))
+    moved = (lower >= upper.gather(0, previous)) | (upper <= lower.gather(0, previous))
+    return torch.nn.functional.pad((previous * moved).cummax(0).values.amin(-1), (1, 0))
