@@ -8,6 +8,7 @@ from torchcop.inference.chains import ChainPlan, Chains
 from torchcop.inference.diagnostics import Samples
 from torchcop.inference.vbda import VBDA
 from torchcop.models.base import Batch, Data, Model, TrainingPlan
+from torchcop.models.markov_vine._sampler import sample
 
 
 def default_guide(model: Any) -> Callable[..., Any]:
@@ -23,4 +24,4 @@ def check(model: Any, approximation: Approximation, data: Data) -> dict[str, Any
 
 
 def sample_posterior(model: Any, batch: Batch, plan: ChainPlan, start: Samples | None) -> Chains:
-    return Model.sample_posterior(model, batch, plan, start)
+    return sample(model, batch, plan, start)

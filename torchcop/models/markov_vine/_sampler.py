@@ -1,0 +1,147 @@
+"""The exact posterior of a Markov vine, by data augmentation (Loaiza-Maya and Smith 2019, section 3.3)."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from torchcop.inference.chains import ChainPlan, Chains
+from torchcop.inference.diagnostics import Samples
+from torchcop.inference.hmc import evaluate
+from torchcop.models.base import Batch
+from torchcop.models.markov_vine._sampler_cells import CellSweep
+from torchcop.models.markov_vine._sampler_parameters import ParameterMove
+from torchcop.models.markov_vine._sampler_target import Target
+
+if TYPE_CHECKING:
+    from torchcop.models.markov_vine.model import MarkovVine
+
+_PIECE = 2**18  # Pair densities in one batch, which bounds the memory of its graph.
+_SETTLING_SWEEPS, _SHORTEST_WINDOW = 10, 16
+# An iteration has one round for each such share of missing information, as far as its work allows.
+_MISSING_A_ROUND, _MOST_ROUNDS = 0.08, 6
+# Work is counted in small trees of the vine, whose cost is all overhead. So many values cost as much again.
+_MOST_WORK, _VALUES_A_UNIT = 100, 4000
+
+
+@torch.no_grad()
+def sample(model: MarkovVine, batch: Batch, plan: ChainPlan, start: Samples | None = None) -> Chains:
+    """Draw from a prepared model's posterior.
+
+    Args:
+        model: The model.
+        batch: Its encoded rows.
+        plan: The size of the run.
+        start: For each chain, the values of the sites ``"copula"`` and ``"margins"``. By default the chains are
+            dispersed around the model's first estimate.
+
+    Returns:
+        The draws, as ``model.report`` names them.
+    """
+    target = Target(model, batch)
+    sampler = Sampler(target, target.position(start or {}, plan.chains))
+    if start is None:
+        sampler.disperse()
+    # The first review follows the chains' arrival. Then windows double, and leave a fifth to the step size.
+    arrival = min(plan.warmup // 6, _SHORTEST_WINDOW - 4)
+    ends = {end for halvings in range(4) if (end := int(0.8 * plan.warmup / 2**halvings)) >= _SHORTEST_WINDOW}
+    for done in range(1, plan.warmup + 1):
+        sampler.step(tune=True)
+        if done == arrival or done in ends:
+            sampler.review(first=done == arrival)
+        plan.advance(plan.chains)
+    sampler.parameters.finish()
+    positions, divergences = [], torch.zeros_like(sampler.position[:, 0])
+    for _ in range(plan.draws):
+        divergences += sampler.step(tune=False)
+        positions.append(sampler.position)
+        plan.advance(plan.chains)
+    return Chains(model.report(target.sites(torch.stack(positions, 1))), int(divergences.sum()))
+
+
+class Sampler:
+    """A batch of chains. A round sweeps over the latent cells, and then moves all the parameters together.
+
+    Attributes:
+        position: Of shape ``(chain, size)``, as in :class:`Target`.
+        scores: Every cell's normal score, ``(chain, time, series)``.
+        rounds: How many make an iteration. There are several where they are cheap and the latent values hold the
+            parameters back, so that a run of the usual length is enough for binary series too.
+    """
+
+    def __init__(self, target: Target, position: Tensor) -> None:
+        self.target, self.position, self.rounds = target, position, 1
+        chains, (length, series) = len(position), target.fixed.exact.shape
+        self.sweep = CellSweep(target.fixed.exact, target.family.order, position)
+        self._cells = target.cells(position)[0]
+        self.scores = self._cells.place(position.new_empty(chains, length, series).normal_())[0]
+        for _ in range(_SETTLING_SWEEPS if self.sweep.groups else 0):
+            self.sweep.learn(self.scores, memory=0.0)
+            self.scores = self.sweep.step(target.process(position), self._cells, self.scores)
+        self._condition()
+        if not self._state.log_density.isfinite().all():
+            raise FloatingPointError("The log density is not finite where the chains start.")
+        at_once = max(_PIECE // (chains * length * len(target.family.edges)), 1)
+        self.parameters = ParameterMove(torch.full_like(position[0], length**-0.5), at_once)
+        self.parameters.fit_curvature(self._log_density, position)
+        # Sums of squares of the gradient, and of what a sweep changes in it.
+        self._information = position.new_zeros(2, position.shape[-1])
+
+    def disperse(self) -> None:
+        """Move each chain by up to two conditional standard deviations in every direction."""
+        moved = self.position + self.parameters.metric.push(4 * torch.rand_like(self.position) - 2)
+        self._move_to(torch.where(self._log_density(moved).isfinite().unsqueeze(-1), moved, self.position))
+        self._condition()
+
+    def step(self, tune: bool) -> Tensor:
+        """One iteration. Returns which chains diverged in the trajectory that ends it."""
+        for _ in range(self.rounds):
+            if self.sweep.groups:
+                self._move_cells(tune)
+            self._state, record = self.parameters.step(self._log_density, self._state, tune)
+            self._move_to(self._state.position)
+        return record.divergent
+
+    def review(self, first: bool) -> None:
+        """Refit the metric, and choose the number of rounds.
+
+        The gradient's variance is the complete data's information, and the part that is due to the latent values is the
+        missing information (Louis 1982). One sweep renews only some of that part, so the share comes out low.
+        """
+        if first:
+            self._condition()
+            self.parameters.fit_curvature(self._log_density, self.position)
+        else:
+            self.parameters.fit_gradients()
+        if self.sweep.groups:
+            whole, renewed = self._information[:, : sum(self.target.sizes[:2])]
+            wanted = float((renewed / whole).nan_to_num(0.0).max()) / _MISSING_A_ROUND
+            # A gradient costs about two evaluations.
+            evaluations = len(self.sweep.groups) + 1 + 2 * (self.parameters.steps + 1)
+            work = evaluations * (self.target.family.dim - 1) * (1 + self.scores.numel() / _VALUES_A_UNIT)
+            self.rounds = max(round(min(wanted, _MOST_WORK / work, _MOST_ROUNDS)), 1)
+            self._information = torch.zeros_like(self._information)
+
+    def _move_cells(self, tune: bool) -> None:
+        if tune:
+            self.sweep.learn(self.scores, memory=0.9)
+        before = self._state.gradient
+        self.scores = self.sweep.step(self.target.process(self.position), self._cells, self.scores)
+        self._condition()
+        if tune:
+            after = self._state.gradient
+            self._information += torch.stack([before.square() + after.square(), (after - before).square()]).sum(1)
+
+    def _condition(self) -> None:
+        """Hold the present latent values fixed."""
+        self._held = self.target.hold(self._cells, self.scores)
+        self._log_density = self.target.conditional(self._held)
+        self._state = evaluate(self._log_density, self.position)
+
+    def _move_to(self, position: Tensor) -> None:
+        if self.sweep.groups:
+            self._cells = self.target.cells(position)[0]
+            self.scores = self.target.place(position, self._cells, self._held)[0]
+        self.position = self.target.unstretched(position)
