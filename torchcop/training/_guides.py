@@ -17,7 +17,7 @@ GuideChoice = str | nn.Module | Callable[[Model], nn.Module] | None
 _NAMED: dict[str, Callable[[Model], Any]] = {
     "factor_covariance": FactorCovariance,
     "mean_field": lambda model: FactorCovariance(model, factors=0),
-    **{name: partial(VBDA, latent=name) for name in FAMILIES},
+    **{name: partial(VBDA, latent=name) for name in FAMILIES if name != "auto"},
 }
 
 

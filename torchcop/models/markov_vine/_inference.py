@@ -10,9 +10,11 @@ from torchcop.inference.vbda import VBDA
 from torchcop.models.base import Batch, Data, Model, TrainingPlan
 from torchcop.models.markov_vine._sampler import sample
 
+_MOST_FOR_WEIGHTS = 30
+
 
 def default_guide(model: Any) -> Callable[..., Any]:
-    return VBDA(model, "va2")
+    return VBDA(model)
 
 
 def training_plan(model: Any) -> TrainingPlan:
@@ -20,6 +22,8 @@ def training_plan(model: Any) -> TrainingPlan:
 
 
 def check(model: Any, approximation: Approximation, data: Data) -> dict[str, Any]:
+    if model.has_latent or model.family.size + model.fitted_margins.size > _MOST_FOR_WEIGHTS:
+        return model.check_by_mcmc(approximation, data)
     return Model.check(model, approximation, data)
 
 
