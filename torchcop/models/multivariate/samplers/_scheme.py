@@ -21,9 +21,13 @@ if TYPE_CHECKING:
     from torchcop.models.multivariate.model import Multivariate
 
 # Shares of the complete data's information, under which the latent values hold the parameters back.
-_SLOW_GIBBS, _SLOW_MARGINAL, _NEARLY_COMPLETE = 0.2, 0.45, 0.9
-# A costly move runs in every iteration on a table of this many cells, and less often in proportion on a larger one.
+_SLOW_GIBBS, _SLOW_MARGINAL, _NEARLY_COMPLETE = 0.2, 0.3, 0.9
+# Iterations between costly moves grow by one for every so many cells, up to a limit.
 _SMALL_TABLE, _LONGEST_PERIOD = 2500, 8
+# Off the normal scale, each conditional cdf and quantile makes a sequential move several times dearer again.
+_GENERAL_PERIOD = 4
+# A costly move first runs in this many iterations in a row, so that even a short warm-up tunes it.
+_TUNING_MOVES = 12
 _SETTLING_MOVES = 10
 
 
@@ -76,7 +80,8 @@ class Scheme:
         self.cheap = GaussianGibbs(target, state) if self.gaussian else Augmented(target, state, sequential=False)
         self.costly: Augmented | None = None
         self.period = min(math.ceil(target.rows * target.dim / _SMALL_TABLE), _LONGEST_PERIOD)
-        self._steps = 0
+        self.costly_period = self.period if self.gaussian else max(self.period, _GENERAL_PERIOD)
+        self._steps = self._costly_steps = 0
         if target.has_latent:
             self.cheap.settle(state, _SETTLING_MOVES)
         if not target.log_prior(state.position, state.inclusion).add(self._log_copula(state)).isfinite().all():
@@ -100,13 +105,15 @@ class Scheme:
 
     def step(self, state: State, progress: float) -> Tensor:
         """One iteration. Returns which chains diverged."""
-        ranks, due = self.target.ranks, self._steps % self.period == 0
-        self._steps += 1
-        if ranks is not None and due:
+        ranks, count, self._steps = self.target.ranks, self._steps, self._steps + 1
+        if ranks is not None and count % self.period == 0:
             copula = self.target.copula(state.position, state.inclusion)
             state.scores = ranks.stretch(state.scores, lambda table: log_density(copula, table).sum(-1), progress < 1)
         divergent = self.cheap.step(state, progress)
-        return divergent | self.costly.step(state, progress) if self.costly is not None and due else divergent
+        if self.costly is None or (count % self.costly_period and self._costly_steps >= _TUNING_MOVES):
+            return divergent
+        self._costly_steps += 1
+        return divergent | self.costly.step(state, progress)
 
     def _log_copula(self, state: State) -> Tensor:
         return log_density(self.target.copula(state.position, state.inclusion), state.scores).sum(-1)

@@ -62,6 +62,7 @@ class Target:
             exact = self.fixed.exact.index_copy(-1, self.ranks.columns, self.ranks.alone.T)
             self.fixed = self.fixed._replace(exact=exact)
         self.has_latent = not bool(self.fixed.exact.all())
+        self._last: tuple[Tensor, Intervals, Tensor] | None = None
 
     def free(self, position: Tensor, inclusion: Tensor) -> Tensor:
         """The family's free vector."""
@@ -83,8 +84,7 @@ class Target:
         """The intervals, with ``ranked`` in the ranked columns, and the margins' log density up to a constant."""
         cells, log_density = self.fixed, 0.0  # type: Intervals, Tensor | float
         if self.margins.size:
-            cells, by_row = self.margins.cells(self.batch, self.margins.report(position[..., self.numbers :]))
-            log_density = by_row.sum(-1)
+            cells, log_density = self._joint_cells(position)
         if self.ranks is not None and ranked is not None:
             merged = (_with_columns(whole, self.ranks.columns, own) for whole, own in zip(cells, ranked, strict=True))
             cells = Intervals(*merged)
@@ -103,6 +103,15 @@ class Target:
         """How many batches of chains to evaluate together, if each chain's evaluation handles this many values."""
         values = values or self.rows * max(self.dim, self.numbers)
         return max(_PIECE // (chains * values), 1)
+
+    def _joint_cells(self, position: Tensor) -> tuple[Intervals, Tensor]:
+        """A step asks for the cells at the chains' position several times, and a count's cdf is dear."""
+        if self._last is not None and self._last[0] is position:
+            return self._last[1:]
+        cells, by_row = self.margins.cells(self.batch, self.margins.report(position[..., self.numbers :]))
+        if not position.requires_grad:
+            self._last = position, cells, by_row.sum(-1)
+        return cells, by_row.sum(-1)
 
 
 def _with_columns(whole: Tensor, columns: Tensor, own: Tensor) -> Tensor:

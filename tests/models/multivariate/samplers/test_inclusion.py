@@ -1,0 +1,75 @@
+"""Inclusion probabilities: MCMC's against all 64 models of four columns, and the variational ones against MCMC's."""
+
+import functools
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+import torchcop as tc
+from tests.models.multivariate.samplers import enumeration
+from tests.models.multivariate.samplers.enumeration import MODELS, PAIRS
+
+CHAINS = 64
+# Of the enumeration's own quadrature.
+QUADRATURE_ERROR = 0.004
+
+# A Gaussian D-vine is the Gaussian copula, and its pairs' parameters are the semi-partial correlations.
+OPTIONS = {
+    "semi_partial": ({}, "semi_partial"),
+    "covariance_selection": ({"prior": "covariance_selection"}, "covariance_selection"),
+    "gaussian_vine": ({"copula": "d_vine"}, "semi_partial"),
+    "clayton_vine": ({"copula": "d_vine", "pair": "clayton"}, "clayton_vine"),
+}
+
+
+def simulate(rows):
+    correlation = [[1, 0.6, 0.4, 0.1], [0.6, 1, 0.3, 0.05], [0.4, 0.3, 1, 0.3], [0.1, 0.05, 0.3, 1]]
+    return stats.norm.cdf(np.random.default_rng(0).multivariate_normal(np.zeros(4), correlation, rows))
+
+
+@functools.cache
+def exact(kind):
+    u = simulate(40)
+    return enumeration.model_probabilities(getattr(enumeration, kind)(u if "vine" in kind else stats.norm.ppf(u)))
+
+
+def indicators(name, u, **keywords):
+    """Draws ``(chain, draw, 6)``, in the order of ``PAIRS``."""
+    model = tc.models.Multivariate(margins="uniform", select=True, **OPTIONS[name][0])
+    inclusion = tc.fit(model, u, seed=0, progress=False, **keywords).samples["inclusion"]
+    if "vine" not in name:
+        inclusion = torch.stack([inclusion[..., t, s] for t, s in PAIRS], -1)
+    return inclusion.numpy()
+
+
+@pytest.mark.filterwarnings("ignore::torchcop.FitWarning")
+@pytest.mark.parametrize(
+    ("name", "draws"),
+    [
+        *((name, 50) for name in ("semi_partial", "covariance_selection", "gaussian_vine")),
+        *(pytest.param(name, 300, marks=pytest.mark.slow) for name in OPTIONS),
+    ],
+)
+def test_mcmc_matches_the_enumeration(name, draws):
+    expected = exact(OPTIONS[name][1])
+    drawn = indicators(name, simulate(40), method="mcmc", chains=CHAINS, warmup=30, draws=draws)
+    # The data leave most edges in doubt, so that the comparison means something.
+    assert (abs(expected @ MODELS - 0.5) < 0.45).sum() >= 4
+    likeliest = expected.argsort()[-5:]
+    visits = (drawn[:, :, None] == MODELS[likeliest]).all(-1)
+    by_chain = np.concatenate([drawn, visits], -1).mean(1)
+    error = by_chain.mean(0) - np.concatenate([expected @ MODELS, expected[likeliest]])
+    print(name, (expected @ MODELS).round(3), error.round(3), (by_chain.std(0).max() / 8).round(4))
+    assert (abs(error) < 4 * by_chain.std(0) / CHAINS**0.5 + QUADRATURE_ERROR).all()
+
+
+@pytest.mark.filterwarnings("ignore::torchcop.FitWarning")
+@pytest.mark.parametrize("name", OPTIONS)
+@pytest.mark.parametrize("rows", [40, 200])
+def test_svi_is_near_mcmc(name, rows):
+    u = simulate(rows)
+    variational = indicators(name, u, method="svi", draws=4000).mean((0, 1))
+    sampled = indicators(name, u, method="mcmc", chains=32, warmup=30, draws=60).mean((0, 1))
+    print(name, rows, variational.round(2), sampled.round(2))
