@@ -68,5 +68,7 @@ def _beside_synthetic(axes: "Axes", posterior: Posterior, model: TableModel, row
     ):
         axis.set_label_text(str(name), parse_math=False)
         set_scale("log" if model.fitted_margins.columns[at].name in ("log_kde", "lognormal") else "linear")
+        if levels := model.table.columns[at].levels:
+            axis.set_ticks(range(len(levels)), list(map(str, levels)), parse_math=False)
     axes.set_title("The strongest pair")
     axes.legend(frameon=False, markerscale=3)

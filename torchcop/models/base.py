@@ -172,6 +172,8 @@ class Model(nn.Module):
             lambda plan: pick(
                 self.sample_posterior(data.training, plan, approximation.sample(plan.chains))[0], self.shown()
             ),
+            # On small data more chains are nearly free, and often spare a longer run.
+            chains=min(max(2**12 // max(each.numel() for each in data.training.values()), 8), 24),
         )
 
     # Exact inference

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import numbers
 import os
 import warnings
 from collections.abc import Hashable
@@ -52,9 +53,9 @@ class Posterior:
 
         ``Multivariate`` takes ``given={column: value}``. A time series model gives one new series of ``n`` rows.
         """
-        if n < 1:
-            raise ValueError(f"n must be at least 1, not {n}.")
-        return self.model.simulate(self.samples, n, x, **options)
+        if not isinstance(n, numbers.Integral) or n < 1:
+            raise ValueError(f"n must be a whole number, at least 1, not {n!r}.")
+        return self.model.simulate(self.samples, int(n), x, **options)
 
     def impute(self, y: Any = None, x: Any = None, **options: Any) -> pd.DataFrame:
         """The training table, or ``y``, with its missing and censored cells drawn from the posterior predictive.
@@ -66,9 +67,9 @@ class Posterior:
 
     def forecast(self, steps: int, x: Any = None, **options: Any) -> Distribution:
         """The joint distribution of a time series' next rows, with ``sample``, ``mean`` and ``quantile``."""
-        if not isinstance(steps, int) or steps < 1:
+        if not isinstance(steps, numbers.Integral) or steps < 1:
             raise ValueError(f"steps must be a whole number, 1 or more, not {steps!r}.")
-        return self.model.forecast(self.samples, steps, x, **options)
+        return self.model.forecast(self.samples, int(steps), x, **options)
 
     def extend(self, y: Any, x: Any = None) -> "Posterior":
         """A time series' posterior with new rows filtered in. The draws of the parameters stay as they are."""

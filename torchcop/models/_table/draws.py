@@ -1,5 +1,6 @@
 """Working with posterior draws: thinning them, and summarising what they imply."""
 
+import numbers
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -12,7 +13,7 @@ from torchcop.inference.diagnostics import Samples
 
 def thin(samples: Samples, most: int, *, fill: bool = False) -> Samples:
     """Evenly spaced draws ``(most, ...)`` from ``(chain, draw, ...)``. If there are fewer, ``fill`` repeats them."""
-    if not isinstance(most, int) or most < 1:
+    if not isinstance(most, numbers.Integral) or most < 1:
         raise ValueError(f"draws must be a whole number, 1 or more, not {most!r}.")
     total = next(iter(samples.values())).shape[:2].numel()
     count = most if fill else min(most, total)

@@ -155,8 +155,8 @@ class TableMargins:
             for at in self.joint:
                 gaps, impossible = batch["missing"][:, at], parts[at][2] == -math.inf
                 bounds = (
-                    batch["lower"][:, at].masked_fill(gaps, -math.inf),
-                    batch["upper"][:, at].masked_fill(gaps, math.inf),
+                    batch["lower"][..., at].masked_fill(gaps, -math.inf),
+                    batch["upper"][..., at].masked_fill(gaps, math.inf),
                 )
                 cells = own.columns[at].cells(own.parameters(at, reported), *bounds, batch.get("x"))
                 parts[at] = cells._replace(log_density=cells.log_density.masked_fill(impossible, -math.inf))

@@ -84,7 +84,8 @@ FAMILIES = {
     "asymmetric_laplace": Parametric(
         lambda y: _robust(y) | {"asymmetry": Link("exp", 0.0, 0.5)}, _plain(AsymmetricLaplace)
     ),
-    "lognormal": Parametric(lambda y: _located(y.log()), _plain(dist.LogNormal), constraints.positive),
+    # Pyro's own validates its scale whatever it is told, which would end a run at the first divergent trajectory.
+    "lognormal": Parametric(lambda y: _located(y.log()), _plain(torch.distributions.LogNormal), constraints.positive),
     "exponential": Parametric(_mean, lambda mean: dist.Exponential(1 / mean, False), constraints.positive),
     "gamma": Parametric(
         lambda y: _mean(y) | {"concentration": Link("exp", (y.mean().square() / y.var()).log())},
