@@ -111,12 +111,14 @@ class FactorCovariance(AutoGuide):
         with ExitStack() as stack:
             if self._block is not None:
                 stack.enter_context(plates[self._block.name])
-            latent = pyro.sample(f"_{self._pyro_name}_latent", self._normal(), infer={"is_auxiliary": True})
-        draws = {}
+            normal = self._normal()
+            latent = pyro.sample(f"_{self._pyro_name}_latent", normal, infer={"is_auxiliary": True})
+        draws, (latent, log_bend) = {}, self._bend(latent, normal)
         for site, free in self._unpack(latent):
             value = site.transform(free)
             log_jacobian = site.transform.log_abs_det_jacobian(free, value)
             log_density = -sum_rightmost(log_jacobian, log_jacobian.dim() - value.dim() + site.event_dim)
+            log_density = log_density if draws else log_density - log_bend
             with ExitStack() as stack:
                 for name in site.plates:
                     stack.enter_context(plates[name])
@@ -126,7 +128,8 @@ class FactorCovariance(AutoGuide):
     @torch.no_grad()
     def median(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
         """Each latent variable at the centre of the Gaussian."""
-        return {site.name: site.transform(free) for site, free in self._unpack(self._normal().loc)}
+        normal = self._normal()
+        return {site.name: site.transform(free) for site, free in self._unpack(self._bend(normal.loc, normal)[0])}
 
     def get_posterior(self) -> dist.LowRankMultivariateNormal:
         """The Gaussian over the unconstrained variables, flattened and joined in the model's order."""
@@ -143,6 +146,10 @@ class FactorCovariance(AutoGuide):
     def _normal(self) -> FactorNormal:
         # B is held relative to D, so that one learning rate suits posteriors of any width.
         return FactorNormal(self.origin + self.unit * self.loc, self.log_scale, self.loadings.tril())
+
+    def _bend(self, latent: Tensor, normal: FactorNormal) -> tuple[Tensor, Tensor | float]:
+        """A subclass's bijection of the Gaussian draw, and its log Jacobian, which the first site's density takes."""
+        return latent, 0.0
 
     def _unpack(self, latent: Tensor) -> list[tuple[_Site, Tensor]]:
         blocks = 1 if self._block is None else self._block.size

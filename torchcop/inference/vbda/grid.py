@@ -1,13 +1,14 @@
 """The latent values of one series of order 1, from their exact conditional on a grid."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchcop.copulas.latent import Intervals
 from torchcop.copulas.markov_vine import LatentSeries, MarkovLink, MarkovProcess
-from torchcop.inference.vbda.conditional import pick_by_weight
 from torchcop.special import Probability
 from torchcop.special._host import known_to_hold
 
@@ -16,6 +17,13 @@ _SPREAD = math.sqrt(3)
 _PIECES_IN_LINE, _FEWEST_PIECES, _MOST_PIECES = 48, 4, 24
 # Where no two times share a transition matrix, the grid coarsens towards this, to keep to so many transitions.
 _COARSE_PIECES, _AFFORDABLE_TRANSITIONS = 12, 2**14
+
+
+class _Level(NamedTuple):
+    """A sequence of matrices, as the distinct ones ``(..., kind, from, to)`` and the kind at each place."""
+
+    matrices: Tensor
+    kinds: Tensor
 
 
 class GridFilter:
@@ -45,10 +53,10 @@ class GridFilter:
         first, earlier, later = (_cut(cells.rows(at), pieces) for at in (slice(1), times, times + 1))
         matrices, log_scales = _transitions(site.process, earlier, later)
         # As a matrix whose rows are all alike, the first cell's masses are one more transition.
-        log_start = first.log_width() - math.log(pieces) * first.exact
+        log_start = first.log_width().masked_fill(first.exact, -math.log(pieces))
         start = log_start.softmax(-1).unsqueeze(-2).expand(*site.batch_shape, 1, pieces, pieces)
-        matrices = matrices.expand(*site.batch_shape, -1, -1, -1).index_select(-3, kinds)
-        levels, log_total = _multiply(torch.cat([start, matrices], -3))
+        matrices = torch.cat([start, matrices.expand(*site.batch_shape, -1, -1, -1)], -3)
+        levels, log_total = _multiply(_Level(matrices, pad(kinds + 1, (1, 0))))
         with torch.no_grad():
             states, whole = _draw_states(levels, len(cells.exact)), _cut(cells, pieces)
             ends = (end.expand(*states.shape, -1).gather(-1, states.unsqueeze(-1)) for end in whole[:2])
@@ -57,21 +65,27 @@ class GridFilter:
 
 
 def _distinct_steps(cells: Intervals) -> tuple[Tensor, Tensor]:
-    """One time for each distinct pair of neighbouring cells, and each step's place among those. Counts have few."""
-    steps = torch.arange(len(cells.exact) - 1, device=cells.exact.device)
-    if not steps.is_cpu:
-        return steps, steps
+    """:func:`_distinct` of the pairs of neighbouring cells, of which a series of counts has few."""
     ends = torch.stack([cells.lower, cells.upper]).detach().reshape(-1, len(cells.exact))
-    names = torch.zeros(len(cells.exact), dtype=torch.long)
-    for row in ends:
-        names = (names * len(names) + row.unique(return_inverse=True)[1]).unique(return_inverse=True)[1]
-    distinct, kinds = (names[:-1] * len(names) + names[1:]).unique(return_inverse=True)
-    return distinct.scatter_reduce(0, kinds, steps, "amin", include_self=False), kinds
+    names = torch.zeros_like(ends[0], dtype=torch.long)
+    for row in ends if ends.is_cpu else ():
+        names = _distinct(names, row.unique(return_inverse=True)[1])[1]
+    return _distinct(names[:-1], names[1:])
+
+
+def _distinct(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
+    """A place where each distinct pair of whole numbers occurs, and for every place which of those it repeats."""
+    places = torch.arange(len(first), device=first.device)
+    # Elsewhere the search would wait for the device, which does the repeated work in parallel anyway.
+    if not first.is_cpu:
+        return places, places
+    distinct, kinds = (first * (second.max() + 1) + second).unique(return_inverse=True)
+    return distinct.scatter_reduce(0, kinds, places, "amin", include_self=False), kinds
 
 
 def _cut(cells: Intervals, pieces: int) -> Intervals:
     """The pieces ``(..., time, pieces)`` of cells ``(..., time, 1)``. Those of a point are all that point."""
-    shares = torch.special.ndtri(torch.arange(1, pieces).to(cells.lower) / pieces)
+    shares = torch.special.ndtri(torch.arange(1, pieces, dtype=cells.lower.dtype, device=cells.lower.device) / pieces)
     inner = _SPREAD * cells._replace(lower=cells.lower / _SPREAD, upper=cells.upper / _SPREAD).place(shares)[0]
     exact = cells.exact.expand(-1, pieces)
     return Intervals(torch.cat([cells.lower, inner], -1), torch.cat([inner, cells.upper], -1), exact, exact & False)
@@ -98,33 +112,38 @@ def _transitions(process: MarkovProcess, earlier: Intervals, later: Intervals) -
     return ((large - top).exp() - (small - top).exp()).clamp(min=0) + floor, top[..., 0, 0]
 
 
-def _multiply(matrices: Tensor) -> tuple[list[Tensor], Tensor]:
+def _multiply(level: _Level) -> tuple[list[_Level], Tensor]:
     """The rescaled products of 1, 2, 4, ... neighbours, and the log sum of a row of the product of all."""
-    levels, log_total = [], matrices.new_zeros(())
-    while matrices.shape[-3] > 1:
-        if matrices.shape[-3] % 2:
-            identity = torch.eye(matrices.shape[-1]).to(matrices).expand_as(matrices[..., :1, :, :])
-            matrices = torch.cat([matrices, identity], -3)
-        levels.append(matrices.detach())
-        matrices = torch.matmul(*matrices.unflatten(-3, (-1, 2)).unbind(-3))
+    levels, (matrices, kinds), log_total = [], level, level.matrices.new_zeros(())
+    while len(kinds) > 1:
+        if len(kinds) % 2:
+            identity = torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
+            kinds = pad(kinds, (0, 1), value=matrices.shape[-3])
+            matrices = torch.cat([matrices, identity.expand_as(matrices[..., :1, :, :])], -3)
+        levels.append(_Level(matrices.detach(), kinds))
+        left, right = kinds.view(-1, 2).unbind(-1)
+        places, kinds = _distinct(left, right)
+        matrices = matrices.index_select(-3, left[places]) @ matrices.index_select(-3, right[places])
         top = matrices.detach().amax((-2, -1), keepdim=True)
-        matrices, log_total = matrices / top, log_total + top.log().sum((-3, -2, -1))
-    return [*levels, matrices.detach()], log_total + matrices[..., 0, 0, :].sum(-1).log()
+        matrices, log_total = matrices / top, log_total + top[..., kinds, 0, 0].log().sum(-1)
+    return [*levels, _Level(matrices.detach(), kinds)], log_total + matrices[..., 0, 0, :].sum(-1).log()
 
 
-def _draw_states(levels: list[Tensor], length: int) -> Tensor:
+def _draw_states(levels: list[_Level], length: int) -> Tensor:
     """The piece ``(..., time)`` after each transition: first the last, and then the middles of ever shorter spans."""
 
-    def pick(weights: Tensor) -> Tensor:
-        return pick_by_weight(weights.log().movedim(-1, 0))[0]
+    def rows(matrices: Tensor, kinds: Tensor, states: Tensor) -> Tensor:
+        pieces = matrices.shape[-1]
+        return matrices.flatten(-3, -2).gather(-2, (kinds * pieces + states).unsqueeze(-1).expand(*states.shape, pieces))
 
-    after = pick(levels[-1][..., 0, :])
-    for matrices in reversed(levels[:-1]):
-        left, right = matrices.unflatten(-3, (-1, 2)).unbind(-3)
-        after = after[..., : left.shape[-3]]
-        before = torch.cat([torch.zeros_like(after[..., :1]), after[..., :-1]], -1)
-        rows, columns = (
-            each.take_along_dim(at[..., None, None], -2).squeeze(-2) for each, at in ((left, before), (right.mT, after))
-        )
-        after = torch.stack([pick(rows * columns), after], -1).flatten(-2)
+    def pick(weights: Tensor) -> Tensor:
+        totals = weights.cumsum(-1)
+        return (totals[..., :-1] < totals[..., -1:] * torch.rand_like(totals[..., -1:])).sum(-1)
+
+    after = pick(levels[-1].matrices[..., 0, :])
+    for matrices, kinds in reversed(levels[:-1]):
+        left, right = kinds.view(-1, 2).unbind(-1)
+        after = after[..., : len(left)]
+        middle = pick(rows(matrices, left, pad(after[..., :-1], (1, 0))) * rows(matrices.mT, right, after))
+        after = torch.stack([middle, after], -1).flatten(-2)
     return after[..., :length]

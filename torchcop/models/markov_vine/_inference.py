@@ -3,22 +3,34 @@
 from collections.abc import Callable
 from typing import Any
 
+from torchcop.copulas.markov_vine import LatentSeries
 from torchcop.inference.approximation import Approximation
 from torchcop.inference.chains import ChainPlan, Chains
 from torchcop.inference.diagnostics import Samples
 from torchcop.inference.vbda import VBDA
+from torchcop.inference.vbda.choice import choose_family
 from torchcop.models.base import Batch, Data, Model, TrainingPlan
 from torchcop.models.markov_vine._sampler import sample
+from torchcop.models.markov_vine._guide import MixtureGuide
 
 _MOST_FOR_WEIGHTS = 30
+_MOST_DRAWS = {"va2": 16, "grid": 8, "sequential": 4}
+_PAIRS_IN_STEP = 2**15
 
 
 def default_guide(model: Any) -> Callable[..., Any]:
-    return VBDA(model)
+    return VBDA(model, global_guide=MixtureGuide)
 
 
 def training_plan(model: Any) -> TrainingPlan:
-    return TrainingPlan(steps=400, learning_rate=0.08, particles=4)
+    """A mixture's guide has more to learn, and takes as many draws a step as the latent family leaves affordable."""
+    family, mixed = "va2", "gumbel_mixture" in model.family.pairs
+    if model.has_latent:
+        cells = model.fitted_margins.cells(model.observed)[0]
+        family = choose_family(LatentSeries(model.family.process(model.start.to(cells.lower)), cells))
+    most = _MOST_DRAWS[family] if mixed else min(_MOST_DRAWS[family], 4)
+    draws = min(max(_PAIRS_IN_STEP // (model.rows * len(model.family.edges)), 2), most)
+    return TrainingPlan(steps=300 if mixed or family == "va2" else 200, learning_rate=0.2, particles=draws)
 
 
 def check(model: Any, approximation: Approximation, data: Data) -> dict[str, Any]:
