@@ -6,6 +6,7 @@ hidden Markov chain, and the error falls with the square of the pieces' length.
 A series is given by its cells' ends as normal scores, ``lower`` and ``upper``. A missing value is the whole line.
 """
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -52,7 +53,7 @@ def log_likelihood(pair, tau, lower, upper, pieces=250):
     moves = np.diff(CONDITIONALS[pair](cuts, middles[:, None], tau), prepend=0, append=1).clip(0)
     cells = list(map(slice, np.searchsorted(middles, lower), np.searchsorted(middles, upper)))
     state, total = np.diff(special.ndtr(cuts), prepend=0, append=1)[cells[0]], 0.0
-    for before, cell in zip(cells, cells[1:], strict=False):
+    for before, cell in itertools.pairwise(cells):
         if not (mass := state.sum()):
             return -np.inf
         state, total = state / mass @ moves[before, cell], total + np.log(mass)

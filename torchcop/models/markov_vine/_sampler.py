@@ -20,10 +20,9 @@ if TYPE_CHECKING:
 
 _PIECE = 2**18  # Pair densities in one batch, which bounds the memory of its graph.
 _SETTLING_SWEEPS, _SHORTEST_WINDOW = 10, 16
-# An iteration has one round for each such share of missing information, as far as its work allows.
-_MISSING_A_ROUND, _MOST_ROUNDS = 0.08, 6
-# Work is counted in small trees of the vine, whose cost is all overhead. So many values cost as much again.
-_MOST_WORK, _VALUES_A_UNIT = 100, 4000
+# The work of an iteration is counted in small trees of the vine, whose cost is all overhead, and not by the clock, so
+# that a seed fixes the draws. So many values in a tree cost as much again.
+_MOST_WORK, _VALUES_A_UNIT = 140, 4000
 
 
 @torch.no_grad()
@@ -75,19 +74,23 @@ class Sampler:
         self.target, self.position, self.rounds = target, position, 1
         chains, (length, series) = len(position), target.fixed.exact.shape
         self.sweep = CellSweep(target.fixed.exact, target.family.order, position)
-        self._cells = target.cells(position)[0]
-        self.scores = self._cells.place(position.new_empty(chains, length, series).normal_())[0]
+        cells, process = target.cells(position)[0], target.process(position)
+        scores = cells.place(position.new_empty(chains, length, series).normal_())[0]
         for _ in range(_SETTLING_SWEEPS if self.sweep.groups else 0):
-            self.sweep.learn(self.scores, memory=0.0)
-            self.scores = self.sweep.step(target.process(position), self._cells, self.scores)
-        self._condition()
+            self.sweep.learn(scores, memory=0.0)
+            scores = self.sweep.step(process, cells, scores)
+        self.restart(scores)
         if not self._state.log_density.isfinite().all():
             raise FloatingPointError("The log density is not finite where the chains start.")
         at_once = max(_PIECE // (chains * length * len(target.family.edges)), 1)
         self.parameters = ParameterMove(torch.full_like(position[0], length**-0.5), at_once)
         self.parameters.fit_curvature(self._log_density, position)
-        # Sums of squares of the gradient, and of what a sweep changes in it.
-        self._information = position.new_zeros(2, position.shape[-1])
+        self._window: list[Tensor] = []
+
+    def restart(self, scores: Tensor) -> None:
+        """Go on from these latent values."""
+        self._cells, self.scores = self.target.cells(self.position)[0], scores
+        self._condition()
 
     def disperse(self) -> None:
         """Move each chain by up to two conditional standard deviations in every direction."""
@@ -102,37 +105,34 @@ class Sampler:
                 self._move_cells(tune)
             self._state, record = self.parameters.step(self._log_density, self._state, tune)
             self._move_to(self._state.position)
+        if tune:
+            self._window.append(self.position)
         return record.divergent
 
     def review(self, first: bool) -> None:
         """Refit the metric, and choose the number of rounds.
 
-        The gradient's variance is the complete data's information, and the part that is due to the latent values is the
-        missing information (Louis 1982). One sweep renews only some of that part, so the share comes out low.
+        A round moves a parameter by about its sd given the latent values. So the rounds that an independent draw takes
+        grow with the ratio of its whole variance to that one.
         """
         if first:
             self._condition()
             self.parameters.fit_curvature(self._log_density, self.position)
         else:
             self.parameters.fit_gradients()
+        draws, self._window = torch.cat(self._window), []
         if self.sweep.groups:
-            whole, renewed = self._information[:, : sum(self.target.sizes[:2])]
-            wanted = float((renewed / whole).nan_to_num(0.0).max()) / _MISSING_A_ROUND
+            ratio = float((draws.var(0, correction=0) / self.parameters.metric.variances()).max())
             # A gradient costs about two evaluations.
-            evaluations = len(self.sweep.groups) + 1 + 2 * (self.parameters.steps + 1)
+            evaluations = len(self.sweep.groups) + 2 + 2 * (self.parameters.steps + 1)
             work = evaluations * (self.target.family.dim - 1) * (1 + self.scores.numel() / _VALUES_A_UNIT)
-            self.rounds = max(round(min(wanted, _MOST_WORK / work, _MOST_ROUNDS)), 1)
-            self._information = torch.zeros_like(self._information)
+            self.rounds = max(round(min((ratio - 1) / 2, _MOST_WORK / work)), 1)
 
     def _move_cells(self, tune: bool) -> None:
         if tune:
             self.sweep.learn(self.scores, memory=0.9)
-        before = self._state.gradient
         self.scores = self.sweep.step(self.target.process(self.position), self._cells, self.scores)
         self._condition()
-        if tune:
-            after = self._state.gradient
-            self._information += torch.stack([before.square() + after.square(), (after - before).square()]).sum(1)
 
     def _condition(self) -> None:
         """Hold the present latent values fixed."""

@@ -9,7 +9,8 @@ from torchcop.copulas.markov_vine import MarkovProcess
 from torchcop.special.truncated import truncated_normal
 
 # The shares of proposals that ignore the neighbours, and that keep much closer to them than the regression does.
-_BLIND, _CLOSE, _CLOSE_SCALE = 0.1, 0.1, 0.35
+_BLIND, _CLOSE, _CLOSE_SCALE = 0.1, 0.2, 0.35
+_SPANS = (3, 6, 12, 24)
 
 
 class CellSweep:
@@ -21,6 +22,9 @@ class CellSweep:
     A proposal is a normal regression on the values within ``order`` times either side, truncated to the cell. Under
     Gaussian pairs that is close to the exact conditional. Some proposals are wider or narrower, for the pairs whose
     conditionals have a sharp peak on a broad base.
+
+    Under strong dependence, and across a long gap, single steps shift a series' level only slowly. So a sweep ends with
+    one more evaluation, which moves whole blocks of time.
 
     Args:
         exact: Which cells ``(time, series)`` are not latent.
@@ -76,8 +80,31 @@ class CellSweep:
             scores[at] = torch.where(accepted, new, old)
             reached = pad(accepted.repeat_interleave(period, -1), (first, 0))[:, : self.length]
             terms = torch.where(reached, proposed, terms)
-        return scores
+        return self._shift(process, cells, scores, terms)
+
+    def _shift(self, process: MarkovProcess, cells: Intervals, scores: Tensor, terms: Tensor) -> Tensor:
+        """Add an arch of random height to the shares of each block of one series. ``order`` times between them stay."""
+        column, span = self.groups[_choose(len(self.groups))][0], _SPANS[_choose(len(_SPANS))]
+        period = span + self.order
+        offset = _choose(period)
+        times = torch.arange(offset, offset + self.length, device=scores.device)
+        block, within = times // period, (times % period).to(scores.dtype)
+        arch = torch.where(within < span, (torch.pi * (within + 1) / (span + 1)).sin(), 0.0)
+        noise = scores.new_empty(len(scores), (offset + self.length - 1) // period + 1).normal_()
+        # A series strays from a straight line by the root of the span, but its shares have an sd of about one at most.
+        heights = noise * (1.5 * self.scales[column] * span**0.5).clamp(max=1) * 0.3 ** torch.rand_like(noise)
+        own, old = Intervals(*(each[..., column] for each in cells)), scores[..., column]
+        shares, shift = own.locate(old), (heights[:, block] * arch).masked_fill(own.exact, 0.0)
+        proposal = scores.clone()
+        proposal[..., column] = torch.where(shift == 0, old, own.place(shares + shift)[0])
+        change = process.log_conditionals(proposal).sum(-1) - terms - shift * (shares + shift / 2)
+        accepted = torch.rand_like(noise).log() < torch.zeros_like(noise).index_add_(1, block, change)
+        return torch.where(accepted[:, block, None], proposal, scores)
 
     def _windows(self, scores: Tensor) -> Tensor:
         """Of shape ``(chain, time, series, 2 order + 1)``, with zeros beyond the ends."""
         return pad(scores, (0, 0, self.order, self.order)).unfold(1, 2 * self.order + 1, 1)
+
+
+def _choose(count: int) -> int:
+    return int(torch.randint(count, (), device="cpu"))

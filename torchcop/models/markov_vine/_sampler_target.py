@@ -47,7 +47,7 @@ class Target:
         sides = torch.stack([below & ~above, above & ~below], -1)
         columns = one_hot(torch.arange(self.family.series, device=sides.device)).bool()
         members = (sides.unsqueeze(-2) & columns.unsqueeze(-1)).flatten(-2)
-        members = members[..., members.sum((0, 1)) >= _LEAST_STRETCHED * len(sides)]
+        members = members[..., members.any(-2).flatten(0, -2).to(self._estimate).mean(0) >= _LEAST_STRETCHED]
         self._members, self._stretched, self._below = members.to(self._estimate), members.any(-1), below
         self.sizes = [self.family.size, self.margins.size, members.shape[-1]]
 
@@ -85,7 +85,7 @@ class Target:
             return cells.lower, 0.0
         scores, log_jacobian = cells.place(held) if self.margins.size else (held, held.new_zeros(()))
         if self.sizes[2]:
-            log_stretch = torch.einsum("tsk,...k->...ts", self._members, position[..., -self.sizes[2] :])
+            log_stretch = (self._members * position[..., None, None, -self.sizes[2] :]).sum(-1)
             scores = torch.where(self._stretched, torch.addcmul(self._ends(cells), held, log_stretch.exp()), scores)
             log_jacobian = torch.where(self._stretched, log_stretch - scores.square() / 2, log_jacobian)
         return scores, log_jacobian.sum((-2, -1)) if log_jacobian.dim() else 0.0
@@ -112,5 +112,5 @@ class Target:
 
 def _free(scores: Tensor) -> tuple[Tensor, Tensor]:
     """The logits that normal scores stand for, and the log Jacobian up to a constant."""
-    u = Probability.from_normal_score(scores)
-    return u.log - u.log_complement, -(scores.square() / 2 + u.log + u.log_complement).sum(-1)
+    log, log_complement = torch.special.log_ndtr(scores), torch.special.log_ndtr(-scores)
+    return log - log_complement, -(scores.square() / 2 + log + log_complement).sum(-1)
