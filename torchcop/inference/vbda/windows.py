@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchcop.copulas.latent import Intervals
 from torchcop.copulas.markov_vine import LatentSeries, MarkovProcess
-from torchcop.inference.vbda.choice import hidden_share
+from torchcop.inference.vbda.choice import coarseness
 from torchcop.inference.vbda.conditional import pick_by_weight
 from torchcop.special import Probability
 from torchcop.special._host import known_to_hold
@@ -33,7 +33,7 @@ class WindowWalk:
     """
 
     def __init__(self, site: LatentSeries, candidates: int | None, memory: int | None) -> None:
-        coarse, process = hidden_share(site) > _LITTLE_HIDDEN, site.process
+        coarse, process = coarseness(site)[0] > _LITTLE_HIDDEN, site.process
         self.candidates = candidates or (_CANDIDATES if coarse else _FEW_CANDIDATES)
         self.memory = max(memory or (-(-_REMEMBERED_VALUES // process.series) if coarse else 0), process.order)
 

@@ -14,7 +14,7 @@ from torchcop.models.markov_vine._sampler import sample
 from torchcop.models.markov_vine._guide import MixtureGuide
 
 _MOST_FOR_WEIGHTS = 30
-_MOST_DRAWS = {"va2": 16, "grid": 8, "sequential": 4}
+_MOST_DRAWS = {"va2": 16, "grid": 8, "sequential": 2}
 _PAIRS_IN_STEP = 2**15
 
 
