@@ -123,9 +123,10 @@ class Sampler:
         draws, self._window = torch.cat(self._window), []
         if self.sweep.groups:
             ratio = float((draws.var(0, correction=0) / self.parameters.metric.variances()).max())
-            # A gradient costs about two evaluations.
+            # A gradient costs about two evaluations, and a joint margin about two trees.
             evaluations = len(self.sweep.groups) + 2 + 2 * (self.parameters.steps + 1)
-            work = evaluations * (self.target.family.dim - 1) * (1 + self.scores.numel() / _VALUES_A_UNIT)
+            trees = self.target.family.dim - 1 + 2 * len(self.target.margins.joint)
+            work = evaluations * trees * (1 + self.scores.numel() / _VALUES_A_UNIT)
             self.rounds = max(round(min((ratio - 1) / 2, _MOST_WORK / work)), 1)
 
     def _move_cells(self, tune: bool) -> None:
