@@ -1,0 +1,4 @@
+# prints: exact
+length: 20
+guides: []
+draws: 10

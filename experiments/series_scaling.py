@@ -1,0 +1,66 @@
+"""The time and memory of one variational step as a series grows."""
+
+import time
+
+import numpy as np
+import pandas as pd
+import torch
+from _common import run, show
+from scipy import signal, stats
+from torch.profiler import ProfilerActivity, profile
+
+import torchcop as tc
+
+# The order, the number of series, the counts' mean (None for continuous values), and the latent family.
+CASES = {
+    "continuous": (3, 1, None, "auto"),
+    "va2": (3, 1, 7.0, "va2"),
+    "va3": (3, 1, 7.0, "va3"),
+    "va2, three series": (1, 3, 7.0, "va2"),
+    "grid": (1, 1, 1.0, "grid"),
+    "sequential": (2, 1, 0.5, "sequential"),
+}
+
+
+def measure(case: str, length: int, repeats: int) -> dict[str, float]:
+    order, series, mean, latent = CASES[case]
+    y = signal.lfilter([0.8], [1, -0.6], np.random.default_rng(0).normal(size=(length, series)), axis=0)
+    y = y if mean is None else stats.poisson(mean).ppf(stats.norm.cdf(y))
+    model = tc.models.MarkovVine(order, margins="rank" if mean is None else "discrete")
+    # The default plan takes fewer draws a step on a longer series, which would flatter the ratio.
+    model.training_plan = lambda: tc.models.base.TrainingPlan(particles=2)
+    module = tc.training.CopulaModule(model, tc.guides.VBDA(model, latent))
+    module._logs, batch = False, next(iter(module.dataloaders(y)[0]))
+
+    def step() -> float:
+        started = time.process_time()
+        module.training_step(batch).backward()
+        return time.process_time() - started
+
+    seconds = np.median([step() for _ in range(repeats + 1)][1:])
+    with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as profiler:
+        step()
+    events = [each for each in profiler.profiler.kineto_results.events() if each.name() == "[memory]"]
+    held = np.cumsum([each.nbytes() for each in sorted(events, key=lambda each: each.start_ns())])
+    return {"ms": 1000 * seconds, "MB": held.max() / 2**20}
+
+
+def main(cases: list[str], short: int, long: int, repeats: int):
+    """Print the median processor time of the loss and its gradient, the peak of its tensors' memory, and the growth.
+
+    Args:
+        cases: Keys of ``CASES``.
+        short: The length of the shorter series.
+        long: That of the longer.
+        repeats: The steps that are timed.
+    """
+    torch.manual_seed(0)
+    results = {(case, length): measure(case, length, repeats) for case in cases for length in (short, long)}
+    table = pd.DataFrame(results).T.unstack().loc[cases]
+    for figure in ("ms", "MB"):
+        table[figure, "growth"] = table[figure, long] / table[figure, short]
+    show(table[["ms", "MB"]], 1)
+
+
+if __name__ == "__main__":
+    run(main)
