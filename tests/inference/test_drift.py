@@ -8,7 +8,7 @@ import torch
 from torchcop.inference.drift import check_drift
 
 
-def judge(entries=1, shift=0.0, ratio=1.0, memory=0.5, chains=8, extra=None, link=lambda values: values):
+def judge(entries=1, shift=0.0, ratio=1.0, memory=0.5, extra=None, link=lambda values: values):
     """The target is standard normal. The guide is off by ``shift`` and ``ratio`` in its last entry."""
 
     def guide(count):
@@ -23,7 +23,7 @@ def judge(entries=1, shift=0.0, ratio=1.0, memory=0.5, chains=8, extra=None, lin
         more = extra[1]((plan.chains, plan.draws)) if extra else {}
         return {"theta": link(torch.stack(path[-plan.draws :], 1))} | more
 
-    return check_drift(lambda count: {"theta": link(guide(count))} | (extra[0]((count,)) if extra else {}), run, chains)
+    return check_drift(lambda count: {"theta": link(guide(count))} | (extra[0]((count,)) if extra else {}), run)
 
 
 def passes(repeats, **options):
@@ -48,11 +48,10 @@ def test_one_bad_entry_among_hundreds_is_found(fault, words):
     assert words in judge(300, memory=0.7, **fault)["problems"][0]
 
 
-@pytest.mark.parametrize("chains", [8, 64])
 @pytest.mark.parametrize("memory", [0.999, 1.0])
-def test_chains_that_stay_where_they_start_confirm_nothing(memory, chains):
+def test_chains_that_stay_where_they_start_confirm_nothing(memory):
     torch.manual_seed(0)
-    assert "too slowly" in judge(shift=1.0, memory=memory, chains=chains)["problems"][0]
+    assert "too slowly" in judge(shift=1.0, memory=memory)["problems"][0]
 
 
 @pytest.mark.parametrize("shift", [0.0, 2.0])

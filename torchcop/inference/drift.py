@@ -12,8 +12,8 @@ from torchcop.inference.chains import ChainPlan
 from torchcop.inference.diagnostics import Samples, bulk_ess, verdict
 
 _LARGEST_SHIFT, _LARGEST_SD_ERROR = 0.5, 0.3
-_RUNS = ((40, 60), (120, 300))  # Warm-up and draws. The second runs only if the first leaves the matter open.
-_GUIDE_DRAWS = 2000
+_RUNS = ((40, 60), (80, 300))  # Warm-up and draws. The second runs only if the first leaves the matter open.
+_CHAINS, _GUIDE_DRAWS = 8, 2000
 _ASSURANCE = 1.65  # Standard errors by which a figure must be inside its bound.
 _FALSE_ALARMS = 0.02
 _NEAR_BOUND = 0.75  # A figure that is surely past this share of its bound is not worth a longer run.
@@ -31,7 +31,7 @@ class _Figures(NamedTuple):
     ess: Tensor
 
 
-def check_drift(draw: Callable[[int], Samples], run: Callable[[ChainPlan], Samples], chains: int = 8) -> dict[str, Any]:
+def check_drift(draw: Callable[[int], Samples], run: Callable[[ChainPlan], Samples]) -> dict[str, Any]:
     """Whether a guide's means are within 0.5 sd, and its sds within 30%, of those of chains that start from it.
 
     Each figure has a Monte Carlo error, from its effective sample size. A fit passes if every figure is inside its
@@ -45,7 +45,6 @@ def check_drift(draw: Callable[[int], Samples], run: Callable[[ChainPlan], Sampl
     Args:
         draw: Gives that many of the guide's draws, each of shape ``(count, ...)``.
         run: Gives the chains' draws ``(chain, draw, ...)`` of the same parameters.
-        chains: How many to run.
 
     Returns:
         The verdict, with the worst ``mean_shift``, the guide's sd over the chains' where that is worst (``sd_ratio``),
@@ -55,7 +54,7 @@ def check_drift(draw: Callable[[int], Samples], run: Callable[[ChainPlan], Sampl
     names = [name for name, each in fitted.items() for _ in range(each[0].numel())]
     guide = _joined(fitted, 1)
     for warmup, draws in _RUNS:
-        found, iterations = run(ChainPlan(chains, warmup, draws)), iterations + warmup + draws
+        found, iterations = run(ChainPlan(_CHAINS, warmup, draws)), iterations + warmup + draws
         exact = _joined({name: found[name] for name in fitted}, 2)
         if not (guide.isfinite().all() and exact.isfinite().all()):
             return verdict(["a short MCMC run met values that are not finite"], iterations=iterations)
@@ -63,9 +62,9 @@ def check_drift(draw: Callable[[int], Samples], run: Callable[[ChainPlan], Sampl
         low, high = torch.cat([guide, exact.flatten(0, 1)]).aminmax(dim=0)
         (varying,) = (high - low > rounding * high.abs()).nonzero(as_tuple=True)
         if not len(varying):
-            return verdict([], mean_shift=0.0, sd_ratio=1.0, ess=float(chains * draws), iterations=iterations)
+            return verdict([], mean_shift=0.0, sd_ratio=1.0, ess=float(_CHAINS * draws), iterations=iterations)
         figures = _compare(guide[:, varying].double(), exact[..., varying].double())
-        mixed = bool(figures.ess.min() >= _LEAST_ESS * chains)
+        mixed = bool(figures.ess.min() >= _LEAST_ESS * _CHAINS)
         excess = _excess(figures, mixed, last=(warmup, draws) == _RUNS[-1])
         if excess is not None:
             break

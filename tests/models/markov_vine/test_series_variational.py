@@ -79,7 +79,9 @@ def test_the_bent_guides_density_is_that_of_its_draws():
         for each in guide.parameters():
             each.add_(0.5 * torch.randn_like(each))
     auxiliary, *sites = sample_sites(poutine.trace(guide).get_trace(batch)).values()
-    jacobian = torch.autograd.functional.jacobian(lambda each: guide._bend(each, auxiliary["fn"])[0], auxiliary["value"])
+    jacobian = torch.autograd.functional.jacobian(
+        lambda each: guide._bend(each, auxiliary["fn"])[0], auxiliary["value"]
+    )
     change = sum(site["fn"].log_prob(site["value"]) for site in sites)
     assert change.item() == pytest.approx(-torch.linalg.slogdet(jacobian).logabsdet.item())
     assert (jacobian.diagonal() == 1).tolist() == [False] * 5 + [True] + [False] * 5 + [True] * 2
@@ -103,5 +105,7 @@ def test_every_family_trains_with_margins_covariates_and_gaps(unchecked, guide, 
     y = np.stack([random.poisson(1.0, 30), random.normal(size=30)], -1)[:, :series]
     y[4] = np.nan
     model = tc.models.MarkovVine(margins=["poisson", "normal"][:series])
-    posterior = tc.fit(model, y, random.normal(size=(30, 1)), method="svi", guide=guide, steps=2, draws=5, progress=False)
+    posterior = tc.fit(
+        model, y, random.normal(size=(30, 1)), method="svi", guide=guide, steps=2, draws=5, progress=False
+    )
     assert all(each.isfinite().all() for each in posterior.samples.values())

@@ -16,7 +16,7 @@ Kernel = Callable[[Any, bool], tuple[Tensor, Tensor]]
 
 # Cells times candidates for one draw of the parameters, within which candidates are nearly free.
 _AFFORDABLE_CELLS = 2**14
-_MOST_CANDIDATES = 8
+_FEWEST_CANDIDATES, _MOST_CANDIDATES = 4, 8
 
 
 class ConditionalShares(TorchDistribution):
@@ -79,7 +79,7 @@ class RowWalk:
 
 
 def affordable_candidates(site: LatentUniforms) -> int:
-    return min(max(_AFFORDABLE_CELLS // site.event_shape.numel(), 1), _MOST_CANDIDATES)
+    return min(max(_AFFORDABLE_CELLS // site.event_shape.numel(), _FEWEST_CANDIDATES), _MOST_CANDIDATES)
 
 
 def is_like(state: Tensor | None, other: Tensor) -> bool:

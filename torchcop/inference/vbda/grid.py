@@ -134,7 +134,9 @@ def _draw_states(levels: list[_Level], length: int) -> Tensor:
 
     def rows(matrices: Tensor, kinds: Tensor, states: Tensor) -> Tensor:
         pieces = matrices.shape[-1]
-        return matrices.flatten(-3, -2).gather(-2, (kinds * pieces + states).unsqueeze(-1).expand(*states.shape, pieces))
+        return matrices.flatten(-3, -2).gather(
+            -2, (kinds * pieces + states).unsqueeze(-1).expand(*states.shape, pieces)
+        )
 
     def pick(weights: Tensor) -> Tensor:
         totals = weights.cumsum(-1)

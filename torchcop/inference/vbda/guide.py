@@ -44,11 +44,11 @@ class VBDA(PyroModule):
             flows through the values of those two to any later site that reads them. ``"auto"`` is ``"sequential"`` for
             a table; for a series, the grid if it applies, and ``"va2"`` if the intervals are too narrow to matter.
         factors: Of the factor-covariance Gaussian over the other sites.
-        particles: Draws in a step. For ``"sequential"``, the weighted draws of each row (by default 1 to 8, by the size
+        particles: Draws in a step. For ``"sequential"``, the weighted draws of each row (by default 4 to 8, by the size
             of the table) or window of time (4 or 16, by the width of the cells). For the score estimator, 500 by default.
         global_guide: In place of that Gaussian, a guide or a function from a model to one.
-        estimator: ``"pathwise"``, or ``"score"`` for the paper's algorithm 1 with its starting values. ``tc.fit`` then
-            takes 5,000 steps of ADADELTA. The model must accept a batch of draws on the left.
+        estimator: ``"pathwise"``, or ``"score"`` for the paper's algorithm 1. ``tc.fit`` then takes
+            5,000 steps of ADADELTA. The model must accept a batch of draws on the left.
         persistent: Whether each row's draw competes again in the next step, which removes the bias of having few
             particles. Turn it off if the rows change between steps and the site is not scaled as a minibatch.
         memory: For ``"sequential"`` on a time series, how many earlier times each block of time is conditioned on.
@@ -142,7 +142,9 @@ class VBDA(PyroModule):
         if self.families[name] != "va1" and any(
             each.size != (each.full_size or each.size) for each in site["cond_indep_stack"]
         ):
-            raise ValueError("'va2' and 'va3' have parameters for each cell, so they cannot subsample. Use 'sequential'.")
+            raise ValueError(
+                "'va2' and 'va3' have parameters for each cell, so they cannot subsample. Use 'sequential'."
+            )
         return self.shares[self._gaussian.index(name)](distribution)
 
     def _setup(self, *args: Any, **kwargs: Any) -> None:

@@ -20,8 +20,8 @@ _PIECE = 2**14
 class PlainFactorCovariance(FactorCovariance):
     r"""The same family in the paper's own parameters, ``loc``, ``loadings`` and ``scale``: :math:`\mu`, B and d.
 
-    It starts at :math:`d = \sqrt{0.1}`, and at a site's ``infer["independence"]`` if it has that. The paper's
-    :math:`B = 0` has a score of exactly zero, and would never move, so B starts at noise of sd 0.01.
+    It starts at :math:`d = \sqrt{0.1}`. The paper's :math:`B = 0` has a score of exactly zero, and would never move, so
+    B starts at noise of sd 0.01.
     """
 
     def values(self) -> dict[str, Tensor]:
@@ -31,9 +31,6 @@ class PlainFactorCovariance(FactorCovariance):
         values = values or self.values()
         scale = values["scale"].abs()
         return FactorNormal(values["loc"], scale.log(), values["loadings"].tril() / scale.unsqueeze(-1))
-
-    def _start(self, site: dict[str, Any]) -> Tensor:
-        return site["infer"]["independence"] if "independence" in site["infer"] else super()._start(site)
 
     def _setup_prototype(self, *args: Any, **kwargs: Any) -> None:
         super()._setup_prototype(*args, **kwargs)

@@ -10,8 +10,8 @@ from torchcop.inference.diagnostics import Samples
 from torchcop.inference.vbda import VBDA
 from torchcop.inference.vbda.choice import choose_family
 from torchcop.models.base import Batch, Data, Model, TrainingPlan
-from torchcop.models.markov_vine._sampler import sample
 from torchcop.models.markov_vine._guide import MixtureGuide
+from torchcop.models.markov_vine._sampler import sample
 
 _MOST_FOR_WEIGHTS = 30
 _MOST_DRAWS = {"va2": 16, "grid": 8, "sequential": 2}
