@@ -17,6 +17,8 @@ from torchcop.models._families.selection_base import SelectingFamily
 _FACTORS = 5
 _LARGEST_CORRECTION = 6.0
 _WALKS = 4
+# Only the draws that include an edge tell of it, so its gradients are noisy. These slow the steps that follow them.
+_LOADING_UNIT, _CORRECTION_UNIT = 0.25, 0.4
 
 
 class SelectionGuide(nn.Module):
@@ -58,11 +60,14 @@ class SelectionGuide(nn.Module):
         slope = (inclusion - probability.detach()).abs() / 2
         inclusion = inclusion + slope * (log_odds - log_odds.detach())
         kept = pad(inclusion[..., family.owners], (0, size - family.numbers), value=1.0)
-        white = own + shared @ self.loadings.mT
+        loadings = _LOADING_UNIT * self.loadings
+        white = own + shared @ loadings.mT
         numbers = self.origin + self.unit * self.loc + self.log_scale.exp() * white
         log_mass = (inclusion * log_odds.detach() + logsigmoid(-log_odds.detach())).sum(-1)
         free = torch.cat([numbers[..., : family.numbers], inclusion], -1)
-        draws = {"copula": pyro.sample("copula", dist.Delta(free, log_mass + self._log_density(white, kept), 1))}
+        draws = {
+            "copula": pyro.sample("copula", dist.Delta(free, log_mass + self._log_density(white, kept, loadings), 1))
+        }
         if size > family.numbers:
             draws["margins"] = pyro.sample("margins", dist.Delta(numbers[..., family.numbers :], event_dim=1))
         return draws
@@ -77,14 +82,16 @@ class SelectionGuide(nn.Module):
             evidence = (mean / log_scale.exp()).square() / 2 + log_scale + math.log(2 * math.pi) / 2
             evidence = evidence + family.log_slab_at_zero
         prior = family.prior_log_odds(evidence.sigmoid())
-        return evidence + prior + _LARGEST_CORRECTION * (self.correction / _LARGEST_CORRECTION).tanh()
+        return (
+            evidence + prior + _LARGEST_CORRECTION * (_CORRECTION_UNIT * self.correction / _LARGEST_CORRECTION).tanh()
+        )
 
-    def _log_density(self, white: Tensor, kept: Tensor) -> Tensor:
+    def _log_density(self, white: Tensor, kept: Tensor, loadings: Tensor) -> Tensor:
         """Of the numbers that are kept, by Woodbury's identity."""
-        loadings = kept.unsqueeze(-1) * self.loadings
+        used = kept.unsqueeze(-1) * loadings
         identity = torch.eye(_FACTORS, dtype=white.dtype, device=white.device)
-        root = torch.linalg.cholesky_ex(identity + loadings.mT @ self.loadings).L
-        along = torch.linalg.solve_triangular(root, loadings.mT @ white.unsqueeze(-1), upper=False).squeeze(-1)
+        root = torch.linalg.cholesky_ex(identity + used.mT @ loadings).L
+        along = torch.linalg.solve_triangular(root, used.mT @ white.unsqueeze(-1), upper=False).squeeze(-1)
         alone = kept * (self.log_scale + (white.square() + math.log(2 * math.pi)) / 2)
         return along.square().sum(-1) / 2 - root.diagonal(dim1=-2, dim2=-1).log().sum(-1) - alone.sum(-1)
 

@@ -36,7 +36,9 @@ def covariance_selection(scores):
             fill = -(root[:, t + 1 :, t] * root[:, t + 1 :, s]).sum(-1)
             root[:, t, s] = signed[:, at] / np.sqrt(1 - signed[:, at] ** 2) if model[at] else fill
         precision = root.transpose(0, 2, 1) @ root
-        assert all(kept or np.allclose(precision[:, t, s], 0, atol=1e-6) for kept, (t, s) in zip(model, PAIRS, strict=True))
+        assert all(
+            kept or np.allclose(precision[:, t, s], 0, atol=1e-6) for kept, (t, s) in zip(model, PAIRS, strict=True)
+        )
         inverse = np.linalg.inv(root)
         inverse /= np.linalg.norm(inverse, axis=-1, keepdims=True)
         return _gaussian(inverse @ inverse.transpose(0, 2, 1), scores)

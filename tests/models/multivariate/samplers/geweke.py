@@ -60,7 +60,7 @@ def joint_test(case, monkeypatch, replicates, steps):
     with torch.no_grad():
         state = replace(truth)
         scheme = _scheme.Scheme(target, state)
-        scheme.costly_period = 1
+        scheme.rounds = scheme.costly_period = 1
         for step in range(WARMUP):
             scheme.step(state, step / WARMUP)
         state, path = replace(truth), [_functions(target, truth)]
@@ -110,7 +110,9 @@ def _simulate(case, replicates):
 def _template(case):
     """Any table that suits the margins. It fixes the centres and units of their priors."""
     counts = torch.tensor([[0, 1, 1, 0, 1, 0, 1], [1, 0, 2, 0, 1, 2, 1], [2, 0, 0, 1, 3, 1, 2]]).double().T
-    discrete = [each in ("probit", "poisson") if isinstance(each, str) else each.support.is_discrete for each in case.margins]
+    discrete = [
+        each in ("probit", "poisson") if isinstance(each, str) else each.support.is_discrete for each in case.margins
+    ]
     return torch.where(torch.tensor(discrete), counts, 0.5 + torch.rand_like(counts))
 
 

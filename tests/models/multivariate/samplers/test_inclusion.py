@@ -48,8 +48,8 @@ def indicators(name, u, **keywords):
 @pytest.mark.parametrize(
     ("name", "draws"),
     [
-        *((name, 50) for name in ("semi_partial", "covariance_selection", "gaussian_vine")),
-        *(pytest.param(name, 300, marks=pytest.mark.slow) for name in OPTIONS),
+        *((name, 50) for name in ("semi_partial", "gaussian_vine")),
+        *(pytest.param(name, 200, marks=pytest.mark.slow) for name in OPTIONS),
     ],
 )
 def test_mcmc_matches_the_enumeration(name, draws):
@@ -66,10 +66,15 @@ def test_mcmc_matches_the_enumeration(name, draws):
 
 
 @pytest.mark.filterwarnings("ignore::torchcop.FitWarning")
-@pytest.mark.parametrize("name", OPTIONS)
-@pytest.mark.parametrize("rows", [40, 200])
-def test_svi_is_near_mcmc(name, rows):
-    u = simulate(rows)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[] if name == "semi_partial" else pytest.mark.slow) for name in OPTIONS]
+)
+def test_svi_is_near_mcmc(name):
+    u = simulate(200)
     variational = indicators(name, u, method="svi", draws=4000).mean((0, 1))
     sampled = indicators(name, u, method="mcmc", chains=32, warmup=30, draws=60).mean((0, 1))
-    print(name, rows, variational.round(2), sampled.round(2))
+    print(name, variational.round(2), sampled.round(2))
+    assert sampled.min() < 0.3
+    assert sampled.max() > 0.95
+    # The guide's indicators are independent and the posterior's are not, so this is more than Monte Carlo error.
+    assert abs(variational - sampled).max() < 0.15

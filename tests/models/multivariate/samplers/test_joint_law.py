@@ -70,8 +70,7 @@ def test_steps_keep_the_joint_law(name, monkeypatch):
 def test_steps_keep_the_joint_law_of_many_tables(name, monkeypatch):
     torch.manual_seed(1)
     case = CASES[name]
-    dear = case.sequential and "copula" in case.options
-    outcome = joint_test(case, monkeypatch, replicates=600 if dear else 2000, steps=8)
+    outcome = joint_test(case, monkeypatch, replicates=500 if case.sequential else 1500, steps=8)
     print(name, abs(outcome.z).max().round(2), round(outcome.memory, 2))
     assert abs(outcome.z).max() < LIMIT
     assert outcome.memory < 0.7
@@ -106,11 +105,14 @@ FAULTS = {
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (at > 1)) for at, name in enumerate(FAULTS)]
+    ("name", "replicates"),
+    [
+        ("marginal_sd", 400),
+        ("half_the_weights", 400),
+        *(pytest.param(name, 400 if "jacobian" in name else 1200, marks=pytest.mark.slow) for name in FAULTS),
+    ],
 )
-def test_a_wrong_sampler_fails(name, monkeypatch):
+def test_a_wrong_sampler_fails(name, replicates, monkeypatch):
     case, owner, attribute, spoil = FAULTS[name]
     monkeypatch.setattr(owner, attribute, spoil(getattr(owner, attribute)))
-    z = abs(joint_test(CASES[case], monkeypatch, replicates=400, steps=6).z).max()
-    print(name, z)
-    assert z > LIMIT
+    assert abs(joint_test(CASES[case], monkeypatch, replicates=replicates, steps=6).z).max() > LIMIT

@@ -20,12 +20,12 @@ from torchcop.models.multivariate.samplers._target import State, Target
 if TYPE_CHECKING:
     from torchcop.models.multivariate.model import Multivariate
 
-# Shares of the complete data's information, under which the latent values hold the parameters back.
-_SLOW_GIBBS, _SLOW_MARGINAL, _NEARLY_COMPLETE = 0.2, 0.3, 0.9
-# Iterations between costly moves grow by one for every so many cells, up to a limit.
-_SMALL_TABLE, _LONGEST_PERIOD = 2500, 8
-# Off the normal scale, each conditional cdf and quantile makes a sequential move several times dearer again.
-_GENERAL_PERIOD = 4
+# Shares of the complete data's information. The cheap move is repeated until an iteration is worth the first. Under the
+# second, the costly move pays. Above the third, the latent rows need not move every time.
+_ENOUGH, _TOO_LITTLE, _NEARLY_COMPLETE = 0.15, 0.04, 0.9
+_MOST_ROUNDS = 4
+# Iterations between the dearer moves grow by one for every so many cells, up to a limit.
+_SMALL_TABLE, _LONGEST_PERIOD, _SHORTEST_COSTLY_PERIOD = 2500, 8, 3
 # A costly move first runs in this many iterations in a row, so that even a short warm-up tunes it.
 _TUNING_MOVES = 12
 _SETTLING_MOVES = 10
@@ -68,19 +68,21 @@ def sample(model: Multivariate, batch: Batch, plan: ChainPlan, start: Samples | 
 
 
 class Scheme:
-    """A cheap move in every iteration, and a costly one if the latent values would hold that back.
+    """A few cheap moves in every iteration, and now and then a costly one if the latent values hold those back.
 
-    The cheap move draws the parameters given complete data. The costly one holds sequential shares fixed instead. To run
-    both is to interweave a sufficient and an ancillary augmentation (Yu and Meng 2011).
+    The cheap move draws the parameters given complete data. The costly one holds sequential shares fixed instead, at
+    ten to a hundred times the cost. To run both is to interweave a sufficient and an ancillary augmentation (Yu and
+    Meng 2011).
     """
 
     def __init__(self, target: Target, state: State) -> None:
         self.target = target
-        self.gaussian = target.family.name == "gaussian" and (target.has_latent or not target.margins.size)
-        self.cheap = GaussianGibbs(target, state) if self.gaussian else Augmented(target, state, sequential=False)
+        gaussian = target.family.name == "gaussian" and (target.has_latent or not target.margins.size)
+        self.cheap = GaussianGibbs(target, state) if gaussian else Augmented(target, state, sequential=False)
         self.costly: Augmented | None = None
         self.period = min(math.ceil(target.rows * target.dim / _SMALL_TABLE), _LONGEST_PERIOD)
-        self.costly_period = self.period if self.gaussian else max(self.period, _GENERAL_PERIOD)
+        self.costly_period = max(self.period, _SHORTEST_COSTLY_PERIOD)
+        self.rounds = 1
         self._steps = self._costly_steps = 0
         if target.has_latent:
             self.cheap.settle(state, _SETTLING_MOVES)
@@ -89,12 +91,14 @@ class Scheme:
         self.review(state)
 
     def review(self, state: State) -> None:
+        """Choose the moves. This must not be called after the warm-up."""
         if not self.target.has_latent or self.costly is not None:
             return
         share = observed_information(self.target, state)
         if isinstance(self.cheap, Augmented):
             self.cheap.period = 4 if share > _NEARLY_COMPLETE else 1
-        if share < (_SLOW_GIBBS if self.gaussian else _SLOW_MARGINAL):
+        self.rounds = math.ceil(_ENOUGH / max(share, _ENOUGH / _MOST_ROUNDS))
+        if share < _TOO_LITTLE:
             self.costly = Augmented(self.target, state, sequential=True)
             if isinstance(self.cheap, GaussianGibbs):
                 # The costly move takes the margins with it.
@@ -109,7 +113,7 @@ class Scheme:
         if ranks is not None and count % self.period == 0:
             copula = self.target.copula(state.position, state.inclusion)
             state.scores = ranks.stretch(state.scores, lambda table: log_density(copula, table).sum(-1), progress < 1)
-        divergent = self.cheap.step(state, progress)
+        divergent = torch.stack([self.cheap.step(state, progress) for _ in range(self.rounds)]).any(0)
         if self.costly is None or (count % self.costly_period and self._costly_steps >= _TUNING_MOVES):
             return divergent
         self._costly_steps += 1

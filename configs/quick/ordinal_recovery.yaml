@@ -1,0 +1,7 @@
+# prints: coverage
+rows: 100
+columns: 4
+seeds: [0]
+models: [default, lkj, ranks]
+warmup: 10
+draws: 20

@@ -1,0 +1,6 @@
+# prints: ratio to the best NUTS
+rows: 20
+columns: 2
+forms: [bounded, sequential]
+warmup: 10
+draws: 4
