@@ -33,7 +33,7 @@ def conditional(precision: Tensor, columns: Tensor, column: int) -> tuple[Tensor
 
 @torch.no_grad()
 def draw_between(lower: Tensor, upper: Tensor, mean: Tensor, scale: Tensor) -> Tensor:
-    """A draw of the normal cut to an interval. It is :func:`truncated_normal` at a third of the cost, and no gradient."""
+    """A draw of the normal cut to an interval: :func:`truncated_normal` at a third of the cost, with no gradient."""
     unit = math.sqrt(2) * scale
     low, high = (lower - mean).div_(unit), (upper - mean).div_(unit)
     # erfc keeps its digits to the right, so an interval on the left is mirrored.

@@ -18,8 +18,8 @@ from torchcop.models._families.base import Family, FreePrior
 class SelectingFamily(Family):
     r"""``free`` holds ``numbers`` real numbers, and then an indicator, 0 or 1, for each of ``edges``.
 
-    Every number belongs to an edge. It is ignored, and has no density, where its edge is left out. With :math:`w` of the
-    :math:`N` edges in, the indicators have the prior mass :math:`B(w + 1, N - w + 1)`, so that :math:`w` is uniform.
+    Every number belongs to an edge. It is ignored, and has no density, where its edge is left out. With :math:`w` of
+    the :math:`N` edges in, the indicators have the prior mass :math:`B(w + 1, N - w + 1)`, so :math:`w` is uniform.
 
     Attributes:
         prior: The name that ``with_selection`` knows it by.
@@ -73,7 +73,8 @@ class SelectingFamily(Family):
         return {"selection": self.prior, "family": self.base.to_json()}
 
     def sample(self, start: Tensor, width: Tensor | float) -> Copula:
-        free = pyro.sample("copula", _SpikeAndSlab(self, start), infer={"init_value": self.complete(start)})  # type: ignore[typeddict-unknown-key]
+        hints: Any = {"init_value": self.complete(start)}
+        free = pyro.sample("copula", _SpikeAndSlab(self, start), infer=hints)
         return self.copula(free.unsqueeze(-2))
 
 

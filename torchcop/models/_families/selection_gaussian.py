@@ -61,7 +61,7 @@ class _GaussianSelection(SelectingFamily):
 
 
 class SemiPartialSelection(_GaussianSelection):
-    r"""Each :math:`\mathrm{Corr}(X_t, X_s \mid X_{s+1}, \dots, X_{t-1})` is zero, or uniform as ``tanh`` of its number."""
+    r"""Each :math:`\mathrm{Corr}(X_t, X_s \mid X_{s+1}, \dots, X_{t-1})` is zero, or a uniform ``tanh(number)``."""
 
     prior, partial_name = "semi_partial", "semi_partial_correlation"
 
@@ -81,11 +81,11 @@ class SemiPartialSelection(_GaussianSelection):
 class CovarianceSelection(_GaussianSelection):
     r"""Zeros in the inverse of the correlation matrix, as in Pitt, Chan and Kohn (2006).
 
-    Up to the scale of its rows and columns, that inverse is :math:`K = L'L` for just one lower triangular :math:`L` with
-    a unit diagonal. An edge's number is its entry of :math:`K`, and any values of those give a valid matrix. An edge that
-    is in has :math:`L_{ts} / \sqrt{1 + L_{ts}^2}` uniform. The other entries of :math:`L` follow from the zeros, as in
-    Atay-Kayis and Massam (2005), with a Jacobian of 1. So every graph's prior is normalised exactly, which the paper's
-    uniform prior on the partial correlations is only through volumes that must be simulated.
+    Up to the scale of its rows and columns, that inverse is :math:`K = L'L` for just one lower triangular :math:`L`
+    with a unit diagonal. An edge's number is its entry of :math:`K`, and any values of those give a valid matrix. An
+    edge that is in has :math:`L_{ts} / \sqrt{1 + L_{ts}^2}` uniform. The other entries of :math:`L` follow from the
+    zeros, as in Atay-Kayis and Massam (2005), with a Jacobian of 1. So every graph's prior is normalised exactly, which
+    the paper's uniform prior on the partial correlations is only through volumes that must be simulated.
     """
 
     prior, partial_name = "covariance_selection", "partial_correlation"

@@ -25,9 +25,9 @@ class SelectionGuide(nn.Module):
     r"""Independent indicators, and a factor-covariance Gaussian over the numbers that they keep and the margins' own.
 
     An edge that is out has no numbers, so they cost nothing in the objective (Titsias and Lázaro-Gredilla 2011). An
-    indicator's gradient is the estimator of Gregor et al. (2014), which is unbiased if the objective is quadratic in it.
-    It says nothing of an edge that is never drawn as out. So the log odds are Laplace's approximation, plus a learnt
-    correction that is bounded.
+    indicator's gradient is the estimator of Gregor et al. (2014), which is unbiased if the objective is quadratic in
+    it. It says nothing of an edge that is never drawn as out. So the log odds are Laplace's approximation, plus a
+    learnt correction that is bounded.
 
     Args:
         model: A ``Multivariate`` model that selects.

@@ -1,6 +1,6 @@
 """The posterior probabilities of all 64 models of four columns, from dense formulas and importance sampling in SciPy.
 
-Edges are the pairs (later, earlier) in ``PAIRS``. An edge that is in has one number, whose ``tanh`` or sigmoid is uniform.
+Edges are the pairs (later, earlier) in ``PAIRS``. An edge that is in has one parameter, with a uniform prior.
 """
 
 import itertools

@@ -125,7 +125,7 @@ class Jumps:
         return Quadratic(self.kernel.metric.precision(), position.mean(0), gradient.mean(0), nested=True)
 
     def _fit_apart(self, conditional: Conditional, position: Tensor) -> Quadratic:
-        """Independence may be at the edge of a pair's range or outside it, so the expansion is at the full model's mode."""
+        """Independence may be at the edge of a pair's range or outside it, so this expands at the full model's mode."""
         full, kernel, origin = position.new_ones(self.family.edges), self.kernel, self._mode
 
         def log_density(each: Tensor) -> Tensor:

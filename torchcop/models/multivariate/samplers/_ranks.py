@@ -17,8 +17,8 @@ from torchcop.special.normal import ndtr
 class RankedColumns:
     """The order constraints of some columns, and moves that keep them.
 
-    One value must lie under another if its upper bound is under the other's lower bound. That cuts a column into levels.
-    A tied value has one level, a censored one a run of them, and a gap has them all.
+    One value must lie under another if its upper bound is under the other's lower bound. That cuts a column into
+    levels. A tied value has one level, a censored one a run of them, and a gap has them all.
 
     Args:
         columns: Which columns of the table.

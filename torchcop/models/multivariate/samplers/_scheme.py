@@ -143,8 +143,9 @@ def initial_state(target: Target, estimate: Tensor, chains: int, start: Samples 
 def observed_information(target: Target, state: State) -> float:
     """Roughly, the least share of the complete data's information on a parameter that the observed data hold.
 
-    Data augmentation needs about two iterations over this share for each independent draw. It is judged as if the copula
-    were Gaussian: a cell counts by how much of its variance given the rest of its row is removed by its interval.
+    Data augmentation needs about two iterations over this share for each independent draw. It is judged as if the
+    copula were Gaussian: a cell counts by how much of its variance given the rest of its row is removed by its
+    interval.
     """
     columns, chains = state.scores.mT, len(state.scores)
     identity = torch.eye(target.dim).to(columns)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 
 class Quadratic:
-    """A log density with this ``gradient`` at ``point``, and the negative Hessian ``precision``: ``(n, n)`` or ``(n,)``.
+    """A log density with this ``gradient`` at ``point``, and the negative Hessian ``precision``, dense or diagonal.
 
     A coordinate that is left out is taken to be zero if ``nested``, and otherwise to leave the others as at ``point``.
     """
