@@ -8,10 +8,15 @@ from scipy import special, stats
 
 import torchcop as tc
 from tests.models.markov_vine import grid_filter
+from torchcop.copulas.latent import Intervals
 from torchcop.inference.chains import ChainPlan, OutOfTimeError
+from torchcop.inference.hmc import evaluate
 from torchcop.models import MarkovVine
 from torchcop.models._table import margins as table_margins
+from torchcop.models.markov_vine._family import MarkovFamily
 from torchcop.models.markov_vine._sampler import Sampler
+from torchcop.models.markov_vine._sampler_cells import CellSweep
+from torchcop.models.markov_vine._sampler_parameters import move_spikes
 from torchcop.models.markov_vine._sampler_target import Target
 
 BINARY, COUNTS = stats.bernoulli(0.45), stats.poisson(1.2)
@@ -205,3 +210,41 @@ def test_the_joint_distribution_is_invariant(monkeypatch):
     for values in (uniforms - 0.5, (uniforms - 0.5).square() - 1 / 12, torch.stack(changes)):
         by_chain = values.mean(0)
         assert (by_chain.mean(0).abs() <= 4 * by_chain.std(0) / chains**0.5 + 1e-9).all()
+
+
+def test_a_sweep_keeps_the_latent_values_distribution():
+    """Tables drawn from the vine, and then hidden in cells, must have the same moments after sweeps as before."""
+    family, tables, length = MarkovFamily(["gaussian", "clayton", "gumbel_90"], 2), 4000, 8
+    process = family.process(torch.linspace(-1, 0.3, family.size, dtype=torch.float64))
+    before = process.follow(process.link(), torch.randn(tables, length, 2, dtype=torch.float64))
+    ends = torch.tensor([-np.inf, -0.2, 0.9, np.inf], dtype=torch.float64)
+    lower, upper = (ends[torch.bucketize(before.contiguous(), ends) - back] for back in (1, 0))
+    lower[:, ::3, 1] = upper[:, ::3, 1] = before[:, ::3, 1]
+    lower[:, 4], upper[:, 4] = -np.inf, np.inf
+    cells = Intervals(lower, upper, (lower == upper)[0], (lower.isinf() & upper.isinf())[0])
+    sweep, after = CellSweep(cells.exact, 2, before), before
+    sweep.learn(before, memory=0.0)
+    for _ in range(4):
+        after = sweep.step(process, cells, after)
+    assert ((lower <= after) & (after <= upper)).all()
+    assert ((after != before).double().mean(0)[~cells.exact] > 0.4).all()
+    for feature in (torch.tanh, torch.square, lambda scores: process.log_conditionals(scores).div(4).tanh()):
+        change = feature(after) - feature(before)
+        assert (change.mean(0).abs() <= 4 * change.std(0) / tables**0.5).all()
+
+
+def test_moves_of_spikes_pick_a_mixtures_taus_and_keep_a_normal_target():
+    model = MarkovVine(3, ["gumbel_mixture", "frank", "gumbel_mixture"])
+    target = Target(model, model.prepare([0, 1, 1, 0, 1, 2]).training)
+    moved = target.position({}, 1).index_fill(-1, target.spikes, 3.0)
+    report = model.report(target.sites(moved))
+    assert [(report[name][0] > 0.98).tolist() for name in ("tau_a", "tau_b")] == [[False, True]] * 2
+
+    def log_density(position):
+        return -position.square().sum(-1) / 2
+
+    start = position = torch.randn(20_000, 4, dtype=torch.float64)
+    for _ in range(10):
+        position = move_spikes(log_density, evaluate(log_density, position), torch.tensor([0, 2, 3]))
+    assert (position != start).any(-1).double().mean() > 0.99
+    assert stats.kstest(position.flatten(), "norm").pvalue > 1e-3

@@ -12,7 +12,7 @@ from torchcop.inference.diagnostics import Samples
 from torchcop.inference.hmc import evaluate
 from torchcop.models.base import Batch
 from torchcop.models.markov_vine._sampler_cells import CellSweep
-from torchcop.models.markov_vine._sampler_parameters import ParameterMove
+from torchcop.models.markov_vine._sampler_parameters import ParameterMove, move_spikes
 from torchcop.models.markov_vine._sampler_target import Target
 
 if TYPE_CHECKING:
@@ -104,7 +104,12 @@ class Sampler:
             if self.sweep.groups:
                 self._move_cells(tune)
             self._state, record = self.parameters.step(self._log_density, self._state, tune)
-            self._move_to(self._state.position)
+            position = self._state.position
+            if len(self.target.spikes):
+                position = move_spikes(self._log_density, self._state, self.target.spikes)
+            self._move_to(position)
+            if not self.sweep.groups and position is not self._state.position:
+                self._state = evaluate(self._log_density, position)
         if tune:
             self._window.append(self.position)
         return record.divergent

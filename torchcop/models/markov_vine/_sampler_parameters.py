@@ -1,4 +1,4 @@
-"""The move of a series' parameters given its latent values."""
+"""The moves of a series' parameters given its latent values."""
 
 import math
 from typing import NamedTuple
@@ -15,6 +15,7 @@ _TARGET_ACCEPTANCE = 0.78
 _LEAST_TURN, _MOST_TURN = 1.7, 2.6
 _WIDEST_STEP, _MOST_STEPS = 1.4, 12
 _SHORT_SHARE = 0.15
+_SPIKE_MOVES, _SPIKE_FAVOUR, _SPIKE_STEP = 2, 3.0, 0.8
 
 
 class _Bounded(NamedTuple):
@@ -95,3 +96,21 @@ class ParameterMove:
         # No direction is taken to be wider than a standard normal prior.
         self.metric = Metric(vectors * values.clamp(min=1.0).rsqrt())
         self._gradients, self._log_angles, self._tuned = [], [], min(self._tuned, 8)
+
+
+def move_spikes(log_density: LogDensity, state: State, places: Tensor) -> Tensor:
+    """New positions, after random-walk steps in single coordinates, which are picked from ``places`` if they are large.
+
+    A mixture's component of little weight may have a tau near one. A few values then sit on its spike, which the
+    parameters of all the lower trees must keep them on, so no trajectory is accepted. That tau alone is still free.
+    """
+    position, current = state.position, state.log_density
+    for _ in range(_SPIKE_MOVES):
+        chances = (_SPIKE_FAVOUR * position[:, places]).log_softmax(-1)
+        pick = (chances - torch.empty_like(chances).exponential_().log()).argmax(-1, keepdim=True)
+        proposal = position.scatter_add(-1, places[pick], _SPIKE_STEP * torch.randn_like(position[:, :1]))
+        proposed, back = log_density(proposal), (_SPIKE_FAVOUR * proposal[:, places]).log_softmax(-1)
+        accepted = torch.rand_like(current).log() < proposed - current + (back - chances).gather(-1, pick).squeeze(-1)
+        position = torch.where(accepted.unsqueeze(-1), proposal, position)
+        current = torch.where(accepted, proposed, current)
+    return position

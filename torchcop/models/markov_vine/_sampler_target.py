@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from typing import TYPE_CHECKING
 
@@ -14,6 +15,7 @@ from torchcop.copulas.markov_vine import MarkovProcess
 from torchcop.inference.diagnostics import Samples
 from torchcop.inference.hmc import LogDensity
 from torchcop.models.base import Batch
+from torchcop.models.markov_vine._family import MarkovFamily
 from torchcop.special import Probability
 
 if TYPE_CHECKING:
@@ -38,6 +40,7 @@ class Target:
     Attributes:
         fixed: The cells at the margins' start.
         sizes: Of the three parts.
+        spikes: The places of the Gumbel mixtures' two taus, in all trees but the first.
     """
 
     def __init__(self, model: MarkovVine, batch: Batch) -> None:
@@ -50,6 +53,7 @@ class Target:
         members = members[..., members.any(-2).flatten(0, -2).to(self._estimate).mean(0) >= _LEAST_STRETCHED]
         self._members, self._stretched, self._below = members.to(self._estimate), members.any(-1), below
         self.sizes = [self.family.size, self.margins.size, members.shape[-1]]
+        self.spikes = torch.tensor(_spikes(self.family), dtype=torch.long, device=sides.device)
 
     def position(self, sites: Samples, chains: int) -> Tensor:
         """At these values of the model's sites. One that is absent is at its first estimate."""
@@ -114,3 +118,14 @@ def _free(scores: Tensor) -> tuple[Tensor, Tensor]:
     """The logits that normal scores stand for, and the log Jacobian up to a constant."""
     log, log_complement = torch.special.log_ndtr(scores), torch.special.log_ndtr(-scores)
     return log - log_complement, -(scores.square() / 2 + log + log_complement).sum(-1)
+
+
+def _spikes(family: MarkovFamily) -> list[int]:
+    return [
+        start + tau
+        for (lag, first, second), start in zip(
+            family.edges, itertools.accumulate(family.sizes, initial=0), strict=False
+        )
+        if family.pairs[lag - (family.series == 1)] == "gumbel_mixture" and lag * family.series + second - first > 1
+        for tau in (0, 2)
+    ]
