@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchcop.inference.chains import ChainPlan, Chains
 from torchcop.inference.diagnostics import Samples
-from torchcop.inference.hmc import evaluate
+from torchcop.inference.hmc import State, evaluate
 from torchcop.models.base import Batch
 from torchcop.models.markov_vine._sampler_cells import CellSweep
 from torchcop.models.markov_vine._sampler_parameters import ParameterMove, move_spikes
@@ -69,6 +69,8 @@ class Sampler:
         rounds: How many make an iteration. There are several where they are cheap and the latent values hold the
             parameters back, so that a run of the usual length is enough for binary series too.
     """
+
+    _state: State
 
     def __init__(self, target: Target, position: Tensor) -> None:
         self.target, self.position, self.rounds = target, position, 1
