@@ -104,7 +104,7 @@ def check_chains(samples: Samples, divergences: int, members: int = 1) -> dict[s
     if worst.max() > _LARGEST_R_HAT:
         problems.append(f"R-hat reaches {worst.max():.3f}, above {_LARGEST_R_HAT}")
     if least.min() < _LEAST_ESS:
-        problems.append(f"the least effective sample size is {least.min():.0f}, under {_LEAST_ESS}")
+        problems.append(f"the least effective sample size is {int(least.min())}, under {_LEAST_ESS}")
     if divergences > _LARGEST_DIVERGENT_SHARE * chains * length * members:
         problems.append(f"{divergences} trajectories diverged")
     return verdict(problems, r_hat=worst.tolist(), ess=least.tolist(), divergences=divergences)

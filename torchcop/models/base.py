@@ -172,8 +172,6 @@ class Model(nn.Module):
             lambda plan: pick(
                 self.sample_posterior(data.training, plan, approximation.sample(plan.chains))[0], self.shown()
             ),
-            # On small data more chains are nearly free, and often spare a longer run.
-            chains=min(max(2**12 // max(each.numel() for each in data.training.values()), 8), 24),
         )
 
     # Exact inference
@@ -203,6 +201,10 @@ class Model(nn.Module):
 
     def impute(self, samples: Samples, y: Any = None, x: Any = None, **options: Any) -> pd.DataFrame:
         raise NotImplementedError(f"{type(self).__name__} takes no missing responses, so it has none to impute.")
+
+    def states(self, samples: Samples) -> dict[str, Any]:
+        """Summaries of the latent paths, by name."""
+        return {}
 
     def forecast(self, samples: Samples, steps: int, x: Any = None, **options: Any) -> Distribution:
         raise NotImplementedError(f"{type(self).__name__} is no time series model. Use predict().")

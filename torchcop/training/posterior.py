@@ -1,5 +1,6 @@
 """The result of a fit."""
 
+import functools
 import itertools
 import math
 import numbers
@@ -29,12 +30,15 @@ class Posterior:
         samples: For each parameter, draws of shape ``(chain, draw, ...)``. An ensemble's members come after ``draw``.
         method: What made the draws: ``"svi"``, ``"mcmc"`` or ``"mle"``.
         diagnostics: ``passed``, the ``problems`` in words, and the figures behind that verdict.
-        states: Summaries of the latent paths, for models that have them.
     """
 
     def __init__(self, model: Model, samples: Samples, method: str, diagnostics: dict[str, Any]) -> None:
         self.model, self.samples, self.method, self.diagnostics = model, samples, method, diagnostics
-        self.states: dict[str, Any] = {}
+
+    @functools.cached_property
+    def states(self) -> dict[str, Any]:
+        """For each latent path that the model has, its ``mean``, ``sd`` and ``quantile(q)``, with time first."""
+        return self.model.states(self.samples)
 
     def predict(self, x: Any = None, **options: Any) -> Distribution:
         """The posterior predictive distribution of new rows, with one batch entry for each row of ``x``.

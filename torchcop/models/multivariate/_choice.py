@@ -47,7 +47,7 @@ def choose(options: Options, intervals: Intervals, names: Sequence[Hashable]) ->
 def _named(name: str, options: Options, intervals: Intervals, names: Sequence[Hashable]) -> Choice:
     if name in VINES:
         return _vine(name, options, intervals)
-    prior = "semi_partial" if options.selects else options.prior or "lkj"
+    prior = "semi_partial" if options.selects else options.prior or _default_prior(*intervals.exact.shape)
     labels = group_labels(options.groups, names)
     family = make_family(
         list(options.candidates or _MIXTURE) if name == "mixture" else name,
@@ -58,6 +58,11 @@ def _named(name: str, options: Options, intervals: Intervals, names: Sequence[Ha
     )
     family = family.adapt(intervals.centres())
     return Choice(family, family.start(intervals.centres()))
+
+
+def _default_prior(rows: int, dim: int) -> str:
+    """LKJ's pull towards zero grows with the columns. That steadies a short table, but biases a long and wide one."""
+    return "inverse_wishart" if dim >= 10 and rows >= 10 * dim else "lkj"
 
 
 def _vine(name: str, options: Options, intervals: Intervals) -> Choice:

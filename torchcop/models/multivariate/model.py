@@ -45,8 +45,9 @@ class Multivariate(TableModel):
         margins: A name or a distribution; or a list, or a dictionary by column, of those.
         select: Whether to average over which semi-partial correlations are zero, or which pair copulas of a vine are
             independence. The draws then include ``inclusion``.
-        prior: On a correlation matrix: ``"lkj"`` (the default), ``"cholesky"``, ``"semi_partial"``,
-            ``"inverse_wishart"``, or ``"covariance_selection"``, which selects zeros in its inverse.
+        prior: On a correlation matrix: ``"lkj"``, ``"cholesky"``, ``"semi_partial"``, ``"inverse_wishart"``, or
+            ``"covariance_selection"``, which selects zeros in its inverse. The default is the inverse Wishart for ten
+            or more columns with at least ten rows to a column, and otherwise LKJ.
         candidates: The families that ``"auto"`` compares, or the components of ``"mixture"``.
         criterion: ``"aic"`` or ``"bic"``. By default BIC chooses among families, and AIC among a vine's pair copulas.
         pair: A vine's pair copulas: one family, a list to choose from for each edge, or a list for each tree.
@@ -160,7 +161,15 @@ class Multivariate(TableModel):
         return VBDA(self, global_guide=SelectionGuide(self) if self.options.selects else None)
 
     def training_plan(self) -> TrainingPlan:
-        return TrainingPlan(steps=400, learning_rate=0.08, particles=4)
+        cells = self.observed["exact"].numel()
+        if self.options.selects:
+            # An edge learns only from the particles that include it.
+            return TrainingPlan(steps=400, learning_rate=0.08, particles=16 if cells <= 5000 else 4)
+        if self._has_latent:
+            # Each particle also takes several sequential draws of every row, which matter more on a large table.
+            return TrainingPlan(steps=300, learning_rate=0.12, particles=4 if cells <= 4000 else 2)
+        cheap = self.family.name == "gaussian" and cells <= 20_000
+        return TrainingPlan(steps=400, learning_rate=0.08, particles=16 if cheap else 4)
 
     def check(self, approximation: Approximation, data: Data) -> dict[str, Any]:
         if self._has_latent or self.needs_mcmc or self.family.size + self.fitted_margins.size > _MOST_FOR_WEIGHTS:
