@@ -1,5 +1,6 @@
 """Each latent family's posterior of a Gaussian AR(1) copula's correlation, beside the exact one, on discrete series."""
 
+import itertools
 import time
 import warnings
 
@@ -33,7 +34,7 @@ def exact(y: np.ndarray, nodes: int = 60) -> tuple[float, float]:
     for at, rho in enumerate(rhos):
         moves = stats.norm.pdf(points, rho * points[..., None, None], np.sqrt(1 - rho**2)) * weights
         state = stats.norm.pdf(points[codes[0]]) * weights[codes[0]]
-        for before, after in zip(codes, codes[1:], strict=False):
+        for before, after in itertools.pairwise(codes):
             state = state @ moves[before, :, after] + 1e-300
             logs[at], state = logs[at] + np.log(state.sum()), state / state.sum()
     mean = special.softmax(logs) @ rhos

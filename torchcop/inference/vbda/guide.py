@@ -45,7 +45,7 @@ class VBDA(PyroModule):
             a table; for a series, the grid if it applies, and ``"va2"`` if the intervals are too narrow to matter.
         factors: Of the factor-covariance Gaussian over the other sites.
         particles: Draws in a step. For ``"sequential"``, the weighted draws of each row (by default 4 to 8, by the size
-            of the table) or window of time (4 or 16, by the width of the cells). For the score estimator, 500 by default.
+            of the table) or window of time (4 or 16, by the width of the cells). For the score estimator, 500.
         global_guide: In place of that Gaussian, a guide or a function from a model to one.
         estimator: ``"pathwise"``, or ``"score"`` for the paper's algorithm 1. ``tc.fit`` then takes
             5,000 steps of ADADELTA. The model must accept a batch of draws on the left.

@@ -76,7 +76,7 @@ def _hypercube(count: int, shape: tuple[int, ...], like: Tensor) -> Tensor:
 
 
 def _walk(process: MarkovProcess, cells: Intervals, noise: Tensor) -> tuple[Tensor, Tensor]:
-    """Scores of the shape of ``noise``, ``(..., window, time, series)``, and log weights ``(..., window, time + 1)``."""
+    """Scores ``(..., window, time, series)``, like ``noise``, and running log weights ``(..., window, time + 1)``."""
     link, shape = process.link(), noise.shape[:-2]
     scores, totals = [], [noise.new_zeros(shape)]
     parts = (cells.lower, *cells.opened(), cells.exact, noise)
