@@ -10,6 +10,7 @@ from torchcop.copulas.factor_gaussian import FactorGaussianCopula
 from torchcop.copulas.factor_student_t import FactorStudentTCopula
 from torchcop.copulas.frank import FrankCopula
 from torchcop.copulas.gaussian import GaussianCopula
+from torchcop.copulas.gaussian_process import GaussianProcessCopula
 from torchcop.copulas.grouped_t import GroupedTCopula
 from torchcop.copulas.gumbel import GumbelCopula
 from torchcop.copulas.gumbel_mixture import GumbelMixtureCopula
@@ -40,6 +41,7 @@ __all__ = [
     "FactorStudentTCopula",
     "FrankCopula",
     "GaussianCopula",
+    "GaussianProcessCopula",
     "GroupedTCopula",
     "GumbelCopula",
     "GumbelMixtureCopula",

@@ -159,6 +159,10 @@ class Model(nn.Module):
         """The mean log score of held-out rows, after tuning whatever the model tunes on them."""
         raise NotImplementedError(f"{type(self).__name__} cannot score validation rows. Define validate().")
 
+    def refine(self, approximation: Approximation, data: Data) -> Approximation:
+        """The variational fit to go on with, once SVI has ended. A model may finish it on all the rows."""
+        return approximation
+
     def check(self, approximation: Approximation, data: Data) -> dict[str, Any]:
         """Judge a variational fit: ``passed``, a list of ``problems`` in words, and the figures behind them."""
         rows = len(next(iter(data.training.values()))) * self.members

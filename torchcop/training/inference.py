@@ -53,6 +53,8 @@ def conclude(
     notes: dict[str, Any],
 ) -> Posterior:
     """Finish a fit by ``method``, and warn if the result failed its check. ``notes`` join the diagnostics."""
+    if approximation is not None:
+        approximation = model.refine(approximation, data)
     if not model.has_unknowns:
         method = "mle"
     elif method == "auto" and model.needs_mcmc:

@@ -1,0 +1,115 @@
+"""The posterior of a process's free numbers, exact or with inducing points."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from torchcop.models.base import Batch
+from torchcop.models.gaussian_process import _exact, _inducing
+from torchcop.models.gaussian_process._guide import Start
+from torchcop.models.gaussian_process._kernel import Covariance, Process
+from torchcop.models.gaussian_process._library import NoFactorError
+from torchcop.models.gaussian_process._prior import Prior
+from torchcop.models.gaussian_process._rows import first_rows
+from torchcop.models.gaussian_process._search import climb, laplace_root
+
+Conditional = _exact.Conditional | _inducing.Conditional
+
+_PILOT_ROWS, _ROWS_FOR_WIDTH = 800, 4096
+_ROUGH_SD = 0.05
+_BUDGET = 6e11  # Floating-point operations, or about twenty seconds of one core.
+
+
+class Target(nn.Module):
+    """The process, its prior and its inducing points. The rows that it is given are in a random order.
+
+    Args:
+        process: The kernel and the noise.
+        most_points: A limit on the inducing points, or None for the exact process.
+    """
+
+    prior: Prior
+    points: Tensor | None
+
+    def __init__(self, process: Process, most_points: int | None) -> None:
+        super().__init__()
+        self.process, self.most_points = process, most_points
+        self.register_buffer("points", None, persistent=False)
+
+    def condition(self, values: Tensor, batch: Batch) -> Conditional:
+        covariance = Covariance(self.process, values)
+        if self.points is None:
+            return _exact.Conditional(covariance, batch["x"], batch["score"])
+        return _inducing.Conditional(covariance, batch["x"], batch["score"], self.points)
+
+    def log_likelihood(self, free: Tensor, batch: Batch) -> Tensor:
+        """The log density of the normal scores. It is minus infinity where the kernel's matrix has no factor."""
+        covariance = Covariance(self.process, self.process.constrain(free))
+        try:
+            if self.points is None:
+                return _exact.log_density(covariance, batch["x"], batch["score"])
+            return _inducing.Conditional(covariance, batch["x"], batch["score"], self.points).log_density
+        except NoFactorError:
+            return 0 * free.sum() - math.inf
+
+    def log_posterior(self, free: Tensor, batch: Batch, weight: float = 1.0) -> Tensor:
+        return self.prior.log_density(self.process, free) + weight * self.log_likelihood(free, batch)
+
+    def affordable(self, rows: int) -> int:
+        """How many evaluations of the likelihood a stage of the fit can spend."""
+        size = rows if self.points is None else len(self.points)
+        return int(_BUDGET / (rows * size * (size / 3 + 100 if self.points is None else 3 * size + 300)))
+
+    @torch.no_grad()
+    def unexplained(self, free: Tensor, batch: Batch) -> float:
+        """The mean share of a row's own variance that is there only for want of inducing points."""
+        values, some = self.process.constrain(free.to(batch["x"])), first_rows(batch, _ROWS_FOR_WIDTH)
+        conditional = self.condition(values, first_rows(some, 1))
+        assert isinstance(conditional, _inducing.Conditional)
+        return conditional.unexplained(some["x"])
+
+    def begin(self, batch: Batch, trains_weights: bool) -> Start:
+        """Where inference starts: at the peak if the process is exact and has no weights, and otherwise near it."""
+        exact = self.most_points is None and not trains_weights
+        pilot = batch if exact else first_rows(batch, _PILOT_ROWS)
+        starts = self.prior.starts()
+        with torch.no_grad():
+            heights = torch.stack([self.log_posterior(each, pilot) for each in starts]).nan_to_num(
+                -math.inf, neginf=-math.inf
+            )
+        if not heights.isfinite().any():
+            raise ValueError("The kernel's starting values have no density under its priors, or give no covariance.")
+        centre, identity = starts[heights.argmax()], torch.eye(starts.shape[-1]).to(starts)
+        # A peak under an untrained network would call the signal noise, and leave the network nothing to learn from.
+        if not trains_weights:
+            centre = climb(lambda free: self.log_posterior(free, pilot), centre, identity / 2).position
+        if exact:
+            return self._laplace(centre, batch)
+        if self.most_points is not None:
+            self.points = first_rows(batch, self.most_points)["x"] if trains_weights else self._choose(centre, batch)
+        return Start(centre, _ROUGH_SD * identity, torch.ones_like(centre))
+
+    def settle(self, centre: Tensor, batch: Batch) -> Start:
+        """Choose the inducing points for the kernel as it now is, and find the peak on all the rows."""
+        if self.most_points is not None:
+            self.points = self._choose(centre, batch)
+        some = first_rows(batch, _ROWS_FOR_WIDTH)
+        root = laplace_root(lambda free: self.log_posterior(free, some, len(batch["x"]) / len(some["x"])), centre)
+        while True:
+            centre = climb(lambda free: self.log_posterior(free, batch), centre, root, tolerance=1e-3).position
+            if self.points is None or len(self.points) == self.most_points:
+                break
+            # Few points explained the kernel at the start. At the peak it may be rougher, and need more.
+            if len(points := self._choose(centre, batch)) < 1.25 * len(self.points):
+                break
+            self.points = points
+        return self._laplace(centre, batch)
+
+    def _choose(self, free: Tensor, batch: Batch) -> Tensor:
+        assert self.most_points is not None
+        return _inducing.choose(Covariance(self.process, self.process.constrain(free)), batch["x"], self.most_points)
+
+    def _laplace(self, centre: Tensor, batch: Batch) -> Start:
+        root = laplace_root(lambda free: self.log_posterior(free, batch), centre)
+        return Start(centre, root, root.norm(dim=-1))
