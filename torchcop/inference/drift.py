@@ -12,9 +12,10 @@ from torchcop.inference.chains import ChainPlan
 from torchcop.inference.diagnostics import Samples, bulk_ess, verdict
 
 _LARGEST_SHIFT, _LARGEST_SD_ERROR = 0.5, 0.3
-_RUNS = ((40, 60), (80, 300))  # Warm-up and draws. The second runs only if the first leaves the matter open.
+_WARM_UP, _FIRST_DRAWS, _MOST_DRAWS = 40, 60, 300
+_WANTED_ERROR = 0.17  # Of the second run, as a share of a bound.
 _CHAINS, _GUIDE_DRAWS = 8, 2000
-_ASSURANCE = 1.65  # Standard errors by which a figure must be inside its bound.
+_FIRST_ASSURANCE, _ASSURANCE = 2.33, 1.65  # Standard errors by which a figure must be inside its bound.
 _FALSE_ALARMS = 0.02
 _NEAR_BOUND = 0.75  # A figure that is surely past this share of its bound is not worth a longer run.
 _LEAST_ESS = 4  # Of each chain. With fewer, it may not have forgotten its start.
@@ -35,9 +36,9 @@ def check_drift(draw: Callable[[int], Samples], run: Callable[[ChainPlan], Sampl
     """Whether a guide's means are within 0.5 sd, and its sds within 30%, of those of chains that start from it.
 
     Each figure has a Monte Carlo error, from its effective sample size. A fit passes if every figure is inside its
-    bound by 1.65 errors, and fails if one is large even for the largest of so many. Otherwise a longer run decides,
-    with the margin cut by what the largest of so many errors is expected to be. Chains that move too slowly to leave a
-    wrong guide confirm nothing, so the fit then fails.
+    bound by 2.33 errors, and fails if one is large even for the largest of so many. Otherwise a longer run decides,
+    with a margin of 1.65 errors less what the largest of so many errors is expected to be. Chains that move too slowly
+    to leave a wrong guide confirm nothing, so the fit then fails.
 
     Constant entries are left out. One with an atom, such as an indicator, is judged by its mean alone, and its sd
     counts as at least a fifth of its jump: an inclusion probability may always be off by 0.1.
@@ -50,10 +51,11 @@ def check_drift(draw: Callable[[int], Samples], run: Callable[[ChainPlan], Sampl
         The verdict, with the worst ``mean_shift``, the guide's sd over the chains' where that is worst (``sd_ratio``),
         the least ``ess``, and the ``iterations`` that ran.
     """
-    fitted, iterations = draw(_GUIDE_DRAWS), 0
+    fitted, iterations, draws = draw(_GUIDE_DRAWS), 0, _FIRST_DRAWS
     names = [name for name, each in fitted.items() for _ in range(each[0].numel())]
     guide = _joined(fitted, 1)
-    for warmup, draws in _RUNS:
+    while True:
+        warmup = max(_WARM_UP, draws // 4)
         found, iterations = run(ChainPlan(_CHAINS, warmup, draws)), iterations + warmup + draws
         exact = _joined({name: found[name] for name in fitted}, 2)
         if not (guide.isfinite().all() and exact.isfinite().all()):
@@ -65,10 +67,12 @@ def check_drift(draw: Callable[[int], Samples], run: Callable[[ChainPlan], Sampl
             return verdict([], mean_shift=0.0, sd_ratio=1.0, ess=float(_CHAINS * draws), iterations=iterations)
         figures = _compare(guide[:, varying].double(), exact[..., varying].double())
         mixed = bool(figures.ess.min() >= _LEAST_ESS * _CHAINS)
-        excess = _excess(figures, mixed, last=(warmup, draws) == _RUNS[-1])
+        excess = _excess(figures, mixed, last=draws > _FIRST_DRAWS)
         if excess is not None:
             break
-    assert excess is not None
+        open_errors = figures.error * (figures.used + _FIRST_ASSURANCE * figures.error > 1)
+        needed = math.ceil(draws * float(open_errors.max() / _WANTED_ERROR) ** 2) if mixed else _MOST_DRAWS
+        draws = min(max(needed, 2 * draws), _MOST_DRAWS)
     problems, (kind, at) = [], divmod(int(excess.argmax()), len(varying))
     if excess.max() > 0:
         name, shift, ratio = names[varying[at]], figures.shift[at], figures.ratio[at]
@@ -93,7 +97,7 @@ def _excess(figures: _Figures, mixed: bool, last: bool) -> Tensor | None:
         return alarm
     if last:
         return used + (_ASSURANCE - quantile(count / (count + 1))) * error - 1 if mixed else alarm
-    excess = used + _ASSURANCE * error - 1
+    excess = used + _FIRST_ASSURANCE * error - 1
     return excess if mixed and excess.max() <= 0 else None
 
 

@@ -93,7 +93,8 @@ def test_persistence_removes_the_bias_of_one_particle():
 def test_score_and_pathwise_estimators_reach_the_same_optimum(latent):
     y, binary = simulate(0.4, 40), Binary()
     guide = tc.guides.VBDA(binary, latent, estimator="score", particles=200)
-    score = tc.fit(binary, y, guide=guide, method="svi", progress=False, steps=700).samples["rho"]
+    # At the paper's rate of 1, ADADELTA takes thousands of steps to cover the two logits from the start.
+    score = tc.fit(binary, y, guide=guide, method="svi", progress=False, steps=600, learning_rate=8.0).samples["rho"]
     pathwise = tc.fit(binary, y, guide=latent, method="svi", progress=False, steps=700).samples["rho"]
     assert abs(score.mean() - pathwise.mean()) < 0.35 * pathwise.std()
     assert score.std() / pathwise.std() == pytest.approx(1, abs=0.15)

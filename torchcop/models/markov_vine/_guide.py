@@ -6,13 +6,24 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchcop.copulas.markov_vine import LatentSeries
 from torchcop.inference.factor_covariance import FactorCovariance, FactorNormal
+from torchcop.inference.vbda._handlers import GlobalPart
+from torchcop.inference.vbda.choice import coarseness
 from torchcop.special import Probability
 
 # A mixture's free numbers in the order in which each is conditioned on those before: the weight, the taus, the deltas.
 _ORDER = (4, 0, 2, 1, 3)
 _LOGITS_IN_PROBIT = 1.6
-_STEP_UNIT, _LEAST_UNIT = 0.3, 0.4
+_STEP_UNIT, _LONGEST_UNIT = 0.3, 0.4
+
+
+def latent_site(model: Any) -> LatentSeries | None:
+    """A prepared Markov vine's latent values, if it has any, at its first estimate."""
+    if not model.has_latent:
+        return None
+    cells = model.fitted_margins.cells(model.observed)[0]
+    return LatentSeries(model.family.process(model.start.to(cells.lower)), cells)
 
 
 class MixtureGuide(FactorCovariance):
@@ -29,7 +40,8 @@ class MixtureGuide(FactorCovariance):
     def _setup_prototype(self, *args: Any, **kwargs: Any) -> None:
         super()._setup_prototype(*args, **kwargs)
         # Coarse cells weaken the first estimate of the dependence, by no less in a long series than in a short one.
-        self.unit[self._span].clamp_(min=_LEAST_UNIT)
+        if (site := latent_site(self.model.model if isinstance(self.model, GlobalPart) else self.model)) is not None:
+            self.unit[self._span].clamp_(min=min(coarseness(site)[0], _LONGEST_UNIT))
         self.register_buffer("places", torch.tensor(self._places, dtype=torch.long, device=self.origin.device))
         if self._places:
             self.bends = nn.Parameter(self.origin.new_zeros(len(self._places), 3, len(_ORDER), 2, len(_ORDER)))

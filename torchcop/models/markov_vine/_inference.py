@@ -3,14 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
-from torchcop.copulas.markov_vine import LatentSeries
 from torchcop.inference.approximation import Approximation
 from torchcop.inference.chains import ChainPlan, Chains
 from torchcop.inference.diagnostics import Samples
 from torchcop.inference.vbda import VBDA
 from torchcop.inference.vbda.choice import choose_family
 from torchcop.models.base import Batch, Data, Model, TrainingPlan
-from torchcop.models.markov_vine._guide import MixtureGuide
+from torchcop.models.markov_vine._guide import MixtureGuide, latent_site
 from torchcop.models.markov_vine._sampler import sample
 
 _MOST_FOR_WEIGHTS = 30
@@ -24,10 +23,8 @@ def default_guide(model: Any) -> Callable[..., Any]:
 
 def training_plan(model: Any) -> TrainingPlan:
     """A mixture's guide has more to learn, and takes as many draws a step as the latent family leaves affordable."""
-    family, mixed = "va2", "gumbel_mixture" in model.family.pairs
-    if model.has_latent:
-        cells = model.fitted_margins.cells(model.observed)[0]
-        family = choose_family(LatentSeries(model.family.process(model.start.to(cells.lower)), cells))
+    site, mixed = latent_site(model), "gumbel_mixture" in model.family.pairs
+    family = "va2" if site is None else choose_family(site)
     most = _MOST_DRAWS[family] if mixed else min(_MOST_DRAWS[family], 4)
     draws = min(max(_PAIRS_IN_STEP // (model.rows * len(model.family.edges)), 2), most)
     return TrainingPlan(steps=300 if mixed or family == "va2" else 200, learning_rate=0.2, particles=draws)
