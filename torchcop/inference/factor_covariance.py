@@ -113,7 +113,8 @@ class FactorCovariance(AutoGuide):
                 stack.enter_context(plates[self._block.name])
             normal = self._normal()
             latent = pyro.sample(f"_{self._pyro_name}_latent", normal, infer={"is_auxiliary": True})
-        draws, (latent, log_bend) = {}, self._bend(latent, normal)
+        latent, log_bend = self._bend(latent, normal)
+        draws: dict[str, Tensor] = {}
         for site, free in self._unpack(latent):
             value = site.transform(free)
             log_jacobian = site.transform.log_abs_det_jacobian(free, value)

@@ -59,8 +59,8 @@ class GridFilter:
         levels, log_total = _multiply(_Level(matrices, pad(kinds + 1, (1, 0))))
         with torch.no_grad():
             states, whole = _draw_states(levels, len(cells.exact)), _cut(cells, pieces)
-            ends = (end.expand(*states.shape, -1).gather(-1, states.unsqueeze(-1)) for end in whole[:2])
-            shares = cells.locate(Intervals(*ends, cells.exact, cells.missing).place(site.rsample())[0])
+            lower, upper = (end.expand(*states.shape, -1).gather(-1, states.unsqueeze(-1)) for end in whole[:2])
+            shares = cells.locate(cells._replace(lower=lower, upper=upper).place(site.rsample())[0])
         return shares, log_total + log_scales.index_select(-1, kinds).sum(-1) + log_start.logsumexp(-1)[..., 0]
 
 

@@ -116,7 +116,8 @@ def _draw(
         drawn = poutine.trace(global_guide).get_trace()
         with Substitute(drawn, guide_to), poutine.trace() as joint:
             model()
-    proposed, log_ratio = sample_sites(proposal.trace), 0.0
+    proposed = sample_sites(proposal.trace)
+    log_ratio: Any = 0.0
     for nodes, sign in ((sample_sites(joint.trace), 1), (proposed, -1)):
         for name, node in nodes.items():
             term = (sites.get(name, node["fn"]) if sign > 0 else node["fn"]).log_prob(node["value"]) * node["scale"]
@@ -127,4 +128,4 @@ def _draw(
     values = {
         name: node["value"] for name, node in proposed.items() if name in shares or node["infer"].get("is_auxiliary")
     }
-    return log_ratio, values, sites  # type: ignore[return-value]
+    return log_ratio, values, sites
