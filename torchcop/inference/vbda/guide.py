@@ -85,7 +85,7 @@ class VBDA(PyroModule):
                 if isinstance(part, AutoGuide) and not isinstance(part.model, GlobalPart):
                     part._model = (GlobalPart(part.model),)
         self.global_guide = global_guide if isinstance(global_guide, nn.Module) else global_guide(GlobalPart(model))
-        self.shares: Any = PyroModule[nn.ModuleList]()
+        self.shares: Any = PyroModule[nn.ModuleList]([])  # type: ignore[arg-type]
         self.families: dict[str, str] | None = None
         self._gaussian: list[str] = []
         self._kernels: dict[str, Kernel] = {}
