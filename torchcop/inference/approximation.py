@@ -9,7 +9,7 @@ import torch
 from pyro import poutine
 from torch import Tensor
 
-from torchcop.inference.traces import common_plate, global_sites, holds_shares, sample_sites, use_estimates
+from torchcop.inference.traces import common_plate, global_sites, holds_paths, holds_shares, sample_sites, use_estimates
 
 # Latent cells times draws in one run of a guide, which bounds its memory.
 _PIECE = 2**19
@@ -25,8 +25,8 @@ class Approximation:
         broadcasts: Whether the model and the guide accept a batch of draws on the left. If not, they run once a draw.
 
     Attributes:
-        shapes: Of the global sites, which are all but the latent uniforms.
-        cells: How many latent uniforms there are.
+        shapes: Of the global sites, which are all but the latent uniforms and paths.
+        cells: How many latent uniforms and points of paths there are.
     """
 
     @torch.no_grad()
@@ -34,19 +34,22 @@ class Approximation:
         self.model, self.guide, self.example, self.broadcasts = model, guide, example, broadcasts
         traces = self._trace(example)
         self.shapes = {name: site["value"].shape for name, site in global_sites(traces[0]).items()}
-        self.cells = sum(site["value"].numel() for site in sample_sites(traces[0]).values() if holds_shares(site))
+        sites = sample_sites(traces[0])
+        self._path_shapes = {name: site["value"].shape for name, site in sites.items() if holds_paths(site)}
+        self.cells = sum(site["value"].numel() for site in sites.values() if holds_shares(site) or holds_paths(site))
         self.plate_nesting = max(len(site["fn"].batch_shape) for each in traces for site in sample_sites(each).values())
         block = common_plate(*traces)
         self.block_shape = () if block is None or block.dim != -self.plate_nesting else (block.size,)
 
     @torch.no_grad()
-    def sample(self, count: int) -> dict[str, Tensor]:
-        """The model's global variables, each of shape ``(count, ...)``."""
-        parts, guide = [], getattr(self.guide, "draw_globals", self.guide)
+    def sample(self, count: int, *, paths: bool = False) -> dict[str, Tensor]:
+        """The model's global variables, and with ``paths`` its latent paths too, each of shape ``(count, ...)``."""
+        parts, guide = [], self.guide if paths else getattr(self.guide, "draw_globals", self.guide)
+        shapes = self.shapes | self._path_shapes if paths else self.shapes
         for size in self._sizes(count, self._affordable(count) if guide is self.guide else count):
             with self._particles(size):
-                parts.append(self._values(poutine.trace(guide).get_trace(self.example), size))
-        return {name: torch.cat([part[name] for part in parts]) for name in self.shapes}
+                parts.append(self._values(poutine.trace(guide).get_trace(self.example), size, shapes))
+        return {name: torch.cat([part[name] for part in parts]) for name in shapes}
 
     @torch.no_grad()
     def weighted_sample(self, data: Any, count: int, at_once: int) -> tuple[dict[str, Tensor], Tensor]:
@@ -59,7 +62,7 @@ class Approximation:
             with self._particles(size):
                 joint, proposal = self._trace(data)
             use_estimates(joint, proposal)
-            parts.append(self._values(proposal, size))
+            parts.append(self._values(proposal, size, self.shapes))
             ratios.append(self._log_density(joint, size) - self._log_density(proposal, size))
         return {name: torch.cat([part[name] for part in parts]) for name in self.shapes}, torch.cat(ratios)
 
@@ -77,9 +80,9 @@ class Approximation:
         proposal = poutine.trace(self.guide).get_trace(data)
         return poutine.trace(poutine.replay(self.model, proposal)).get_trace(data), proposal
 
-    def _values(self, trace: poutine.Trace, size: int) -> dict[str, Tensor]:
+    def _values(self, trace: poutine.Trace, size: int, shapes: dict[str, torch.Size]) -> dict[str, Tensor]:
         sites = sample_sites(trace)
-        return {name: sites[name]["value"].reshape(size, *shape) for name, shape in self.shapes.items()}
+        return {name: sites[name]["value"].reshape(size, *shape) for name, shape in shapes.items()}
 
     def _log_density(self, trace: poutine.Trace, size: int) -> Tensor:
         trace.compute_log_prob()

@@ -25,9 +25,14 @@ def holds_shares(site: Any) -> bool:
     return isinstance(site["fn"], LatentUniforms) and not site["is_observed"]
 
 
+def holds_paths(site: Any) -> bool:
+    """Whether a model's site is latent paths through time, as its distribution declares."""
+    return getattr(site["fn"], "holds_paths", False) and not site["is_observed"]
+
+
 def global_sites(trace: Trace) -> dict[str, Any]:
-    """A model's latent variables, other than its latent uniforms."""
-    return {name: site for name, site in latent_sites(trace).items() if not holds_shares(site)}
+    """A model's latent variables, other than its latent uniforms and paths."""
+    return {name: site for name, site in latent_sites(trace).items() if not (holds_shares(site) or holds_paths(site))}
 
 
 def use_estimates(model_trace: Trace, guide_trace: Trace) -> None:

@@ -5,5 +5,6 @@ from torchcop.models.gaussian_process import GaussianProcess
 from torchcop.models.markov_vine import MarkovVine
 from torchcop.models.multivariate import Multivariate
 from torchcop.models.regression import Regression
+from torchcop.models.state_space import UCSV, StateSpace
 
-__all__ = ["GaussianProcess", "MarkovVine", "Model", "Multivariate", "Regression", "TrainingPlan"]
+__all__ = ["UCSV", "GaussianProcess", "MarkovVine", "Model", "Multivariate", "Regression", "StateSpace", "TrainingPlan"]

@@ -163,6 +163,10 @@ class Model(nn.Module):
         """The variational fit to go on with, once SVI has ended. A model may finish it on all the rows."""
         return approximation
 
+    def sample_variational(self, approximation: Approximation, count: int) -> Samples:
+        """A variational fit's draws ``(1, count, ...)``, reported. A model with latent paths summarises them here."""
+        return self.report({name: values.unsqueeze(0) for name, values in approximation.sample(count).items()})
+
     def check(self, approximation: Approximation, data: Data) -> dict[str, Any]:
         """Judge a variational fit: ``passed``, a list of ``problems`` in words, and the figures behind them."""
         rows = len(next(iter(data.training.values()))) * self.members

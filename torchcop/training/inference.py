@@ -84,7 +84,7 @@ _MCMC_ADVICE = "Run longer chains, with a larger draws= and warmup=."
 def _check_variational(
     model: Model, data: Data, approximation: Approximation, sampling: Sampling, fallback: bool
 ) -> tuple[str, Samples, dict[str, Any], str]:
-    samples = model.report({name: values.unsqueeze(0) for name, values in approximation.sample(sampling.draws).items()})
+    samples = model.sample_variational(approximation, sampling.draws)
     if not all(values.isfinite().all() for values in samples.values()):
         raise FloatingPointError("The variational fit diverged. Lower learning_rate, or standardize the covariates.")
     check = model.check(approximation, data)
