@@ -1,5 +1,6 @@
 rows: 500
 columns: 10
 forms: [bounded, sequential]
-warmup: 150
-draws: 300
+depth: 6
+warmup: 100
+draws: 200

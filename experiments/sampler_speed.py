@@ -1,6 +1,7 @@
 """Effective draws a second on an ordinal table, beside Pyro's NUTS on the same Gaussian copula, margins and prior."""
 
 import functools
+import sys
 import time
 
 import pandas as pd
@@ -38,7 +39,7 @@ def sequential(lower: torch.Tensor, upper: torch.Tensor, shares: torch.Tensor, f
 FORMS = {"bounded": bounded, "sequential": sequential}
 
 
-def with_nuts(table: pd.DataFrame, form: str, warmup: int, draws: int) -> torch.Tensor:
+def with_nuts(table: pd.DataFrame, form: str, depth: int, warmup: int, draws: int) -> torch.Tensor:
     lower, upper = (
         torch.tensor(each.to_numpy() / len(table)) for each in (table.rank(method="min") - 1, table.rank(method="max"))
     )
@@ -50,7 +51,8 @@ def with_nuts(table: pd.DataFrame, form: str, warmup: int, draws: int) -> torch.
 
     # Like torchcop's chains, this one starts at a rough estimate.
     start = {"factor": torch.linalg.cholesky(torch.tensor(table.corr().to_numpy())), "shares": torch.rand_like(lower)}
-    chain = MCMC(NUTS(model, init_strategy=init_to_value(values=start)), draws, warmup, disable_progbar=True)
+    kernel = NUTS(model, max_tree_depth=depth, init_strategy=init_to_value(values=start))
+    chain = MCMC(kernel, draws, warmup, disable_progbar=True)
     chain.run()
     factors = chain.get_samples(group_by_chain=True)["factor"]
     return factors @ factors.mT
@@ -62,13 +64,14 @@ def with_torchcop(table: pd.DataFrame, chains: int, warmup: int, draws: int) -> 
     return posterior.samples["correlation"]
 
 
-def main(rows: int, columns: int, forms: list[str], warmup: int, draws: int):
+def main(rows: int, columns: int, forms: list[str], depth: int, warmup: int, draws: int):
     """Print the least bulk ESS of the correlations over processor time on one thread, with the warm-up included.
 
     Args:
         rows: Of the table.
         columns: Likewise.
         forms: How the latent values are written for NUTS: bounded or sequential.
+        depth: NUTS's deepest tree. Pyro's default of 10 spends minutes on the early warm-up.
         warmup: Iterations of every sampler's chains that are dropped.
         draws: Those that are kept.
     """
@@ -76,7 +79,7 @@ def main(rows: int, columns: int, forms: list[str], warmup: int, draws: int):
     torch.manual_seed(0)
     table, records, first = questionnaire(rows, columns)[0], {}, None
     samplers = {f"torchcop, {count} chain(s)": functools.partial(with_torchcop, table, count) for count in (4, 1)}
-    samplers |= {f"NUTS, {form}": functools.partial(with_nuts, table, form) for form in forms}
+    samplers |= {f"NUTS, {form}": functools.partial(with_nuts, table, form, depth) for form in forms}
     for name, sampler in samplers.items():
         started = time.process_time()
         drawn = above_diagonal(sampler(warmup, draws))
@@ -84,6 +87,7 @@ def main(rows: int, columns: int, forms: list[str], warmup: int, draws: int):
         first = drawn if first is None else first
         shift = (drawn.mean((0, 1)) - first.mean((0, 1))) / first.std((0, 1))
         records[name] = (seconds, ess, ess / seconds, float(shift.abs().max()))
+        print(name, records[name], file=sys.stderr, flush=True)
     result = pd.DataFrame.from_dict(
         records, "index", columns=["seconds", "least ESS", "ESS a second", "largest shift, sd"]
     )

@@ -2,5 +2,6 @@
 rows: 20
 columns: 2
 forms: [bounded, sequential]
+depth: 3
 warmup: 10
 draws: 4

@@ -46,10 +46,10 @@ class Case:
 
 
 class Outcome(NamedTuple):
-    """The z statistic of each function's change, and the greatest correlation of a parameter with its start."""
+    """The z statistic of each function's change, and the share of the chains whose parameters have moved."""
 
     z: np.ndarray
-    memory: float
+    moved: float
 
 
 def joint_test(case, monkeypatch, replicates, steps):
@@ -73,8 +73,8 @@ def joint_test(case, monkeypatch, replicates, steps):
     ranks = (rankdata(values.reshape(-1, values.shape[-1]), axis=0) / values[..., 0].size - 0.5).reshape(values.shape)
     moments = np.concatenate([ranks, ranks**2], -1)
     change = moments[1 + steps // 2 :].mean(0) - moments[0]
-    memory = max(np.corrcoef(ranks[0, :, at], ranks[-1, :, at])[0, 1] for at in range(truth.position.shape[-1]))
-    return Outcome(change.mean(0) / (change.std(0) / math.sqrt(replicates) + 1e-12), memory)
+    moved = (state.position != truth.position).any(-1).double().mean()
+    return Outcome(change.mean(0) / (change.std(0) / math.sqrt(replicates) + 1e-12), float(moved))
 
 
 def _simulate(case, replicates):

@@ -61,7 +61,6 @@ def test_mcmc_matches_the_enumeration(name, draws):
     visits = (drawn[:, :, None] == MODELS[likeliest]).all(-1)
     by_chain = np.concatenate([drawn, visits], -1).mean(1)
     error = by_chain.mean(0) - np.concatenate([expected @ MODELS, expected[likeliest]])
-    print(name, (expected @ MODELS).round(3), error.round(3), (by_chain.std(0).max() / 8).round(4))
     assert (abs(error) < 4 * by_chain.std(0) / CHAINS**0.5 + QUADRATURE_ERROR).all()
 
 
@@ -73,7 +72,6 @@ def test_svi_is_near_mcmc(name):
     u = simulate(200)
     variational = indicators(name, u, method="svi", draws=4000).mean((0, 1))
     sampled = indicators(name, u, method="mcmc", chains=32, warmup=30, draws=60).mean((0, 1))
-    print(name, variational.round(2), sampled.round(2))
     assert sampled.min() < 0.3
     assert sampled.max() > 0.95
     # The guide's indicators are independent and the posterior's are not, so this is more than Monte Carlo error.

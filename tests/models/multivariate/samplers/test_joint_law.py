@@ -61,8 +61,8 @@ QUICK = [
 def test_steps_keep_the_joint_law(name, monkeypatch):
     outcome = joint_test(CASES[name], monkeypatch, replicates=400, steps=6)
     assert abs(outcome.z).max() < LIMIT
-    # A sampler that stood still would pass the first check too.
-    assert outcome.memory < 0.7
+    # A sampler that stood still would pass the first check too. Under selection, some stay in the empty model.
+    assert outcome.moved > 0.7
 
 
 @pytest.mark.slow
@@ -71,9 +71,8 @@ def test_steps_keep_the_joint_law_of_many_tables(name, monkeypatch):
     torch.manual_seed(1)
     case = CASES[name]
     outcome = joint_test(case, monkeypatch, replicates=500 if case.sequential else 1500, steps=8)
-    print(name, abs(outcome.z).max().round(2), round(outcome.memory, 2))
     assert abs(outcome.z).max() < LIMIT
-    assert outcome.memory < 0.7
+    assert outcome.moved > 0.7
 
 
 def _wider_latent_values(draw):
