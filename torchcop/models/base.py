@@ -207,6 +207,9 @@ class Model(nn.Module):
     def dependence(self, samples: Samples, level: float, **options: Any) -> pd.DataFrame:
         raise NotImplementedError(f"{type(self).__name__} has no pairs of columns whose dependence it could measure.")
 
+    def effects(self, samples: Samples, level: float, x: Any = None) -> pd.DataFrame:
+        raise NotImplementedError(f"{type(self).__name__} is no sum of terms, so it has no effects to give.")
+
     def impute(self, samples: Samples, y: Any = None, x: Any = None, **options: Any) -> pd.DataFrame:
         raise NotImplementedError(f"{type(self).__name__} takes no missing responses, so it has none to impute.")
 

@@ -84,6 +84,11 @@ class Posterior:
         _check_level(level)
         return self.model.dependence(self.samples, level, **options)
 
+    def effects(self, x: Any = None, level: float = 0.9) -> pd.DataFrame:
+        """Each term's effect on the normal score, over its range or at the rows of ``x``: mean, sd and interval."""
+        _check_level(level)
+        return self.model.effects(self.samples, level, x)
+
     def margins(self, x: Any = None) -> dict[Hashable, Distribution]:
         """Each column's fitted margin, at the parameters' posterior medians."""
         return self.model.margins(self.samples, x)
