@@ -74,8 +74,8 @@ class Sequential:
         lower, upper = cells.opened()
         if walker.factor is not None:
             residuals = _solve(walker.factor, scores)
-            ends = (residuals + (end - scores) / walker.factor.diagonal(dim1=-2, dim2=-1) for end in (lower, upper))
-            return arrange(truncated_share(*ends, residuals).masked_fill(cells.exact, 0.0), invert(self.order))
+            low, high = (residuals + (end - scores) / walker.factor.diagonal(0, -2, -1) for end in (lower, upper))
+            return arrange(truncated_share(low, high, residuals).masked_fill(cells.exact, 0.0), invert(self.order))
         link, shares = walker._first_link(), torch.zeros_like(scores)
         for at in range(copula.dim):
             point, *bounds = (Probability.from_normal_score(each[..., at]) for each in (scores, lower, upper))
