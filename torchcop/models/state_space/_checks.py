@@ -33,7 +33,8 @@ def check_prior(priors: Any, model: str) -> None:
 
 def check_laws(model: StateSpace, p: Samples) -> list[str]:
     """The names of the states, if the equations have the right form."""
-    owner, state = type(model).__name__, {}  # type: str, State
+    owner = type(model).__name__
+    state: State = {}
 
     def draw(method: str, law: Any, name: str) -> Tensor:
         law = resolve(law, state) if callable(law) else law

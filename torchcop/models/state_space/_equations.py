@@ -1,7 +1,7 @@
 """What inference and prediction need, worked out from a model's three equations.
 
-Parameters have the shape ``(..., 1)``, and a state is a dictionary of tensors ``(..., n)``, where ``n`` runs over times,
-particles or quadrature nodes.
+Parameters have the shape ``(..., 1)``, and a state is a dictionary of tensors ``(..., n)``, where ``n`` runs over
+times, particles or quadrature nodes.
 """
 
 from __future__ import annotations

@@ -22,7 +22,7 @@ _HISTORY = 2**22  # Particles times rows in one run of the smoother.
 
 
 def paired(model: StateSpace, samples: Samples, count: int | None = None, fill: bool = False) -> tuple[Samples, State]:
-    """Draws of the parameters ``(count,)``, each with its own paths ``(count, time)``. By default, all that are kept."""
+    """Draws of the parameters ``(count,)``, each with its own paths ``(count, time)``. By default, all kept."""
     kept = len(model.paths[model.state_names[0]].draws)
     draws = thin(samples, kept, fill=True)
     like = next(iter(draws.values()))

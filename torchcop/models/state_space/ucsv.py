@@ -33,7 +33,7 @@ _NODES, _PAIR_NODES = 49, 41**2
 
 
 class UCSV(StateSpace):
-    r"""One time series whose copula is that of a persistent mean with stochastic volatility (Smith 2023, section 4.3.3).
+    r"""A time series whose copula is that of a persistent mean with stochastic volatility (Smith 2023, section 4.3.3).
 
     .. math::
         Z_t \sim N(\mu_t, e^{\zeta_t}), \quad \mu_t \sim N(\rho_\mu \mu_{t-1}, \sigma_\mu^2), \quad
