@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import warnings
 from collections.abc import Callable, Sequence
@@ -62,38 +63,32 @@ class ScoreMixture(Margin):
         return self.margin.support
 
     def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> ScoreMixture:
-        new = ScoreMixture(self.margin, self.loc.expand(*batch_shape, -1), self.scale, self.weight, validate_args=False)
-        new._validate_args = self._validate_args
-        return new
+        return self._with(self.loc.expand(*batch_shape, -1), self.scale.expand(*batch_shape, -1))
 
     def __getitem__(self, index: Any) -> ScoreMixture:
         """The distribution of some of the rows, indexed as a tensor of the batch shape would be."""
         index = (*(index if isinstance(index, tuple) else (index,)), slice(None))
-        return ScoreMixture(self.margin, self.loc[index], self.scale[index], self.weight, self._validate_args)
+        return self._with(self.loc[index], self.scale[index])
 
     def log_prob(self, value: Any) -> Tensor:
         value = self._as_tensor(value)
-        if value.shape == (*self.batch_shape, 1) and len(self.batch_shape) == 1 and len(value) > 1:
-            message = (
-                f"Values of shape {tuple(value.shape)} are each scored under all {len(value)} rows' distributions."
-            )
-            warnings.warn(f"{message} To pair them with the rows, flatten them.", stacklevel=2)
+        self._warn_of_column(value)
         if self._validate_args:
             self._validate_sample(value)
         score = probability(self.margin, value).normal_score
         return self._blockwise(self._log_density, score) + score.square() / 2 + self.margin.log_prob(value)
 
     def probability(self, value: Tensor) -> Probability:
-        score = probability(self.margin, value).normal_score
-        below = self._blockwise(self._log_cdf, score)
-        above = self._blockwise(lambda z, loc, scale: self._log_cdf(-z, -loc, scale), score)
-        return Probability.from_tail(*Probability.from_logs(below, above).smaller_tail())
+        return self._probability_of_score(probability(self.margin, value).normal_score)
 
     def quantile(self, p: Probability) -> Tensor:
         return self._from_score(self._blockwise(self._solve, p.normal_score.to(self.loc)))
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """Draws of shape ``sample_shape + batch_shape``. The weights are fixed, so the gradients are unbiased."""
+        return self._draw(sample_shape)
+
+    def _draw(self, sample_shape: Sequence[int]) -> Tensor:
         uniform = self.loc.new_empty((math.prod(sample_shape), *self.batch_shape)).uniform_()
         chosen = torch.bucketize(uniform, self.weight.cumsum(0)[:-1])
         loc, scale = (each.movedim(-1, 0).gather(0, chosen) for each in (self.loc, self.scale))
@@ -109,6 +104,23 @@ class ScoreMixture(Margin):
 
     def __repr__(self) -> str:
         return f"ScoreMixture({self.margin!r}, batch_shape={tuple(self.batch_shape)}, components={self.loc.shape[-1]})"
+
+    def _with(self, loc: Tensor, scale: Tensor) -> ScoreMixture:
+        new = copy.copy(self)
+        new.loc, new.scale, new._batch_shape = loc, scale, loc.shape[:-1]
+        return new
+
+    def _warn_of_column(self, value: Tensor) -> None:
+        if value.shape == (*self.batch_shape, 1) and len(self.batch_shape) == 1 and len(value) > 1:
+            message = (
+                f"Values of shape {tuple(value.shape)} are each scored under all {len(value)} rows' distributions."
+            )
+            warnings.warn(f"{message} To pair them with the rows, flatten them.", stacklevel=3)
+
+    def _probability_of_score(self, score: Tensor) -> Probability:
+        below = self._blockwise(self._log_cdf, score)
+        above = self._blockwise(lambda z, loc, scale: self._log_cdf(-z, -loc, scale), score)
+        return Probability.from_tail(*Probability.from_logs(below, above).smaller_tail())
 
     def _from_score(self, score: Tensor) -> Tensor:
         return quantile(self.margin, Probability.from_normal_score(score))

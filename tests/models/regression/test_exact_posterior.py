@@ -9,6 +9,7 @@ from torchcop.inference.chains import ChainPlan
 from torchcop.inference.diagnostics import bulk_ess
 from torchcop.models.regression import _collapsed, _sampler
 from torchcop.models.regression._collapsed import Collapsed
+from torchcop.models.regression._prior import Prior
 
 STANDARD = torch.distributions.Normal(*torch.tensor([0.0, 1.0], dtype=torch.float64))
 
@@ -28,7 +29,7 @@ def small_problem(rows=25):
 def test_reference_conditional_of_beta():
     features = torch.tensor([[1, 0.5], [-0.3, 1.2], [0.8, -0.7]], dtype=torch.float64)
     z = torch.special.ndtri(torch.tensor([0.3, 0.6, 0.8], dtype=torch.float64))
-    conditional = Collapsed(features, z, None, True, False).conditional(
+    conditional = Collapsed(features, z, None, Prior("horseshoe", 2, False)).conditional(
         {"local_scale": features.new_tensor([0.7, 1.5])}
     )
     assert conditional.beta().tolist() == pytest.approx([0.00863981, -0.25090959], abs=1e-8)
@@ -39,7 +40,7 @@ def test_reference_conditional_of_beta():
 def test_masked_heteroscedastic_likelihood_equals_the_dense_one(monkeypatch, block):
     monkeypatch.setattr(_collapsed, "_BLOCK", block)
     features, z, used = torch.randn(2, 12, 3).double(), torch.randn(12).double(), torch.rand(2, 12) < 0.7
-    target, theta = Collapsed(features, z, used, True, True), torch.randn(2, 8).double() / 2
+    target, theta = Collapsed(features, z, used, Prior("horseshoe", 3, True)), torch.randn(2, 8).double() / 2
     values = target.unpack(theta)
     for member, ours in enumerate(target.conditional(values).log_likelihood):
         b, scales, alpha = features[member, used[member]], values["local_scale"][member], values["alpha"][member]
@@ -72,8 +73,8 @@ def test_predictive_with_more_features_than_rows_is_near_the_dense_conditional()
     features, scale = torch.randn(60, 40).double(), torch.tensor(3.0).double()
     correlation = dense_correlation(features.numpy(), 3.0)
     z = torch.tensor(stats.multivariate_normal(cov=correlation).rvs(random_state=0))
-    conditional = Collapsed(features[:10], z[:10], None, False, False).conditional({"global_scale": scale})
-    draws = {"beta": conditional.beta(torch.randn(200, 40).double()), "global_scale": scale.expand(200)}
+    conditional = Collapsed(features[:10], z[:10], None, Prior("ridge", 40, False)).conditional({"global_scale": scale})
+    draws = {"beta": conditional.beta(torch.randn(200, 40).double()), "local_scale": scale.expand(200, 1)}
     ours = tc.margins.ScoreMixture(STANDARD, *components(features[10:], draws, "draws")).log_prob(z[10:])
     slopes = np.linalg.solve(correlation[:10, :10], correlation[:10, 10:])
     exact = stats.norm.logpdf(z[10:], z[:10].numpy() @ slopes, np.sqrt(1 - (slopes * correlation[:10, 10:]).sum(0)))
@@ -105,8 +106,11 @@ def test_simulation_based_calibration(horseshoe, heteroscedastic):
     z = unscaled / np.sqrt(variance + (b**2 * scales[:, None] ** 2).sum(-1))
     truth = {"beta": beta, "global_scale": tau[:, 0], "local_scale": scales, "alpha": alpha, "alpha_scale": omega[:, 0]}
 
-    target = Collapsed(torch.tensor(b), torch.tensor(z), None, horseshoe, heteroscedastic)
-    samples = _sampler.sample(target, target.neutral()[None], ChainPlan(1, 120, 190), most_steps=8).samples
+    prior = Prior("horseshoe" if horseshoe else "ridge", width, heteroscedastic)
+    target = Collapsed(torch.tensor(b), torch.tensor(z), None, prior)
+    samples = _sampler.sample(
+        target, _sampler.Point(target.neutral()[None]), ChainPlan(1, 120, 190), most_steps=8
+    ).samples
     for name, draws in samples.items():
         ranks = (draws[0, ::10].numpy() < truth[name]).sum(0).reshape(problems, -1)[:, 0]
         assert stats.chisquare(np.bincount(ranks // 2, minlength=10)).pvalue > 0.001, name

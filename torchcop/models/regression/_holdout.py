@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from torchcop.inference.maximize import maximize
 from torchcop.models.base import Batch, Data
-from torchcop.nn._shrinkage import log_normal
+from torchcop.models.regression._likelihood import component_scores
 from torchcop.special import find_root
 
 NO_RECALIBRATION = (1.0, 1.0, 0.0)
@@ -82,15 +82,15 @@ def fit_recalibration(loc: Tensor, scale: Tensor, batch: Batch) -> tuple[Tensor,
     """The factors for :func:`recalibrate`, and each held-out row's log score, less its share of their price.
 
     A row is predicted by those members alone that never saw it. The factors maximise the log score, and are then scaled
-    together so that 90% intervals cover 90% of the rows. Under a weak signal, they are dropped if their
-    gain could be noise.
+    together so that 90% intervals cover 90% of the rows, unless the response has masses, which no such interval need
+    fit. Under a weak signal, they are dropped if their gain could be noise.
     """
     loc, scale, score = loc.double(), scale.double(), batch["score"].double().unsqueeze(-1)
     unseen = ~batch["used"] if "used" in batch else None
 
     def log_score(factors: Tensor) -> Tensor:
         mean, sd, weight = recalibrate(loc, scale, factors, unseen)
-        return (weight.log() + log_normal((score - mean) / sd) - sd.log()).logsumexp(-1) + batch["log_slope"]
+        return (weight.log() + component_scores(batch, mean, sd)).logsumexp(-1)
 
     def objective(logs: Tensor) -> Tensor:
         return log_score(logs.exp()).mean() - (logs - typical).square().sum() / (2 * len(score))
@@ -110,4 +110,6 @@ def fit_recalibration(loc: Tensor, scale: Tensor, batch: Batch) -> tuple[Tensor,
     plain, priced = log_score(none), log_score(fitted) - _LEAST_GAIN / len(score)
     if not priced.sum() > plain.sum() and scale.median() > _SHARP:
         return none, plain
+    if "lower" in batch:
+        return fitted, priced
     return stretched(find_root(coverage_excess, loc.new_tensor(-0.7), 0.7, tolerance=0.005)), priced

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchcop.models.base import Batch
 from torchcop.models.regression._collapsed import Collapsed
 from torchcop.models.regression._sampler import find_mode
 from torchcop.nn._shrinkage import LOG_ALPHA_SCALE_MEAN
@@ -18,19 +19,22 @@ _NARROW = 0.005  # Under a learnt basis the guide starts narrow, so that its noi
 
 def start_at_mode(target: Collapsed) -> Hints:
     """For a fixed basis: at the mode, with steps in posterior standard deviations, whatever the data's units."""
-    mode = find_mode(target)
+    mode = find_mode(target).theta
     values = target.unpack(mode)
     conditional = target.conditional(values)
-    global_sd, local_sd, _, alpha_scale_sd = target.spread(mode).split(target.sizes, -1)
-    spreads = {"global_scale": global_sd.squeeze(-1), "local_scale": local_sd}
-    if target.heteroscedastic:
-        spreads |= {"alpha": target.alpha_spread(values["alpha_scale"]), "alpha_scale": alpha_scale_sd.squeeze(-1)}
+    total, each = target.scale_spreads(values)
+    spreads = {name: torch.full_like(value, 0.5) for name, value in values.items()}
+    spreads |= {"local_scale": each} if target.prior.horseshoe else {"global_scale": total.squeeze(-1)}
+    if target.prior.heteroscedastic:
+        spreads["alpha"] = target.alpha_spread(values["alpha_scale"])
     hints = {
         name: {"init_value": value, "init_scale": spreads[name] / 2, "step_unit": 2 * spreads[name]}
         for name, value in values.items()
     }
-    narrow, wide = conditional.standard_deviations()
-    return hints | {"beta": {"init_value": conditional.beta(), "init_scale": narrow / 2, "step_unit": 2 * wide}}
+    beta, narrow, wide = map(target.prior.split, (conditional.beta(), *conditional.standard_deviations()))
+    return hints | {
+        name: {"init_value": beta[name], "init_scale": narrow[name] / 2, "step_unit": 2 * wide[name]} for name in beta
+    }
 
 
 def start_flat(features: Tensor) -> Hints:
@@ -40,19 +44,22 @@ def start_flat(features: Tensor) -> Hints:
 
 
 @torch.no_grad()
-def start_linear(basis: MLPBasis, x: Tensor, scores: Tensor, used: Tensor | None) -> Hints:
+def start_linear(basis: MLPBasis, batch: Batch, used: Tensor | None) -> Hints:
     """For the default networks: as a horseshoe regression on each member's own rows, kept in the shortcut.
 
     Early stopping can then keep this start, which is why the default does not overfit a small, noisy table.
     """
-    x, scores = basis.squash(x).double(), scores.double()
+    x, scores = basis.squash(batch["x"]).double(), batch["score"].double()
+    # The mean of an interval varies less than the score within it, and flattens the slopes by that factor.
+    variance = scores.square().mean().clamp(0.02, 1) if "lower" in batch else 1.0
+    scores = scores / variance
     used = torch.ones_like(scores, dtype=torch.bool)[None] if used is None else used
     subsets, subset_of = used.unique(dim=0, return_inverse=True) if len(used) > 1 else (used, [0] * basis.members)
     weights = subsets.double()
     sums = (weights[:, None] * x.T) @ x, weights * scores @ x, weights @ scores.square()[:, None]
     slopes, noise = (each[subset_of] for each in _horseshoe_regression(*sums, weights.sum(-1, keepdim=True)))
     # A start that is too sure of itself, or that has no prior variance, would be slow to leave.
-    noise = noise.clamp(0.1, 0.97)
+    noise = (noise - (1 / variance - 1)).clamp(0.1, 0.97)
     basis.shortcut.copy_((slopes / (1 - noise[:, None]).sqrt()).unsqueeze(-1))
     beta = x.new_zeros(basis.members, basis.out_features)
     beta[:, 0] = (1 / noise - 1).sqrt()
