@@ -21,15 +21,6 @@ studies:
       - [1, attempted_murder, attempted_murder, 0.458]
       - [2, attempted_murder, attempted_murder, 0.427]
       - [3, attempted_murder, attempted_murder, 0.382]
-  manslaughter:
-    order: 3
-    file: nsw_homicide_monthly.csv
-    columns: [manslaughter]
-    kendall: [0.052, 0.061, 0.062]
-    spearman:
-      - [1, manslaughter, manslaughter, 0.057]
-      - [2, manslaughter, manslaughter, 0.073]
-      - [3, manslaughter, manslaughter, 0.076]
   homicide:
     order: 1
     file: nsw_homicide_monthly.csv

@@ -39,14 +39,13 @@ def autoregression(table: pd.DataFrame, rows: int, order: int, overdispersed: bo
     return np.sum(scores, 0)
 
 
-def main(orders: dict[str, int], margins: list[str], held_out: float = 0.25, fit: dict[str, Any] | None = None) -> None:
+def main(orders: dict[str, int], margins: dict[str, dict[str, Any]], held_out: float = 0.25) -> None:
     """Fit every model once on the first rows, and score each later row given all before it. Higher is better.
 
     Args:
         orders: The series to score, and the order of their copulas and autoregressions.
-        margins: A copula is fitted with each.
+        margins: A copula is fitted with each, by these keywords of ``tc.fit``.
         held_out: The share of the rows, from the end.
-        fit: Keywords of ``tc.fit``.
     """
     for name, order in orders.items():
         table = read(SERIES[name][0]).set_index("date")[SERIES[name][1]]
@@ -57,10 +56,10 @@ def main(orders: dict[str, int], margins: list[str], held_out: float = 0.25, fit
             "Poisson autoregression": autoregression(table, rows, order),
             "negative binomial autoregression": autoregression(table, rows, order, overdispersed=True),
         }
-        for margin in margins:
+        for margin, fit in margins.items():
             started = time.process_time()
             model = tc.models.MarkovVine(order, margins=margin)
-            posterior = tc.fit(model, table[:rows], progress=False, **(fit or {}))
+            posterior = tc.fit(model, table[:rows], progress=False, **fit)
             label = f"copula, {margin} margins ({posterior.method})"
             seconds[label], scores[label] = time.process_time() - started, posterior.log_score(table[rows:]).numpy()
             later = torch.tensor(table[rows:].to_numpy(float))

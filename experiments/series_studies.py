@@ -46,7 +46,7 @@ def main(
     fits: dict[str, dict[str, Any]],
     only: list[str] | None = None,
     methods: list[str] | None = None,
-    draws: int = 400,
+    draws: int = 200,
     figures: bool = False,
 ) -> None:
     """Fit each study's table in each way, with the default pair copulas and margins.
