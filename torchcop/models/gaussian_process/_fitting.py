@@ -20,6 +20,7 @@ from torchcop.models.gaussian_process._target import Target
 
 _WEIGHTS_RATE = 0.125  # As a share of the guide's.
 _LEAST_INFORMATION = 1e-6
+_ROWS_AT_PAR = 5  # Imagined rows that need no widening, which steady it when few are held out.
 
 
 class Fitting(Model):
@@ -41,8 +42,10 @@ class Fitting(Model):
     settled: bool
     training_rows: int
     _proposal: SkewedNormal | None = None
+    _learns_weights = False
 
     def begin(self, training: Batch) -> None:
+        self._learns_weights = self.has_weights
         self.start, self._proposal = self.target.begin(training, self.has_weights), None
         self.settled, self.training_rows = self.target.points is None and not self.has_weights, len(training["x"])
 
@@ -63,7 +66,7 @@ class Fitting(Model):
 
     def training_plan(self) -> TrainingPlan:
         if self.settled:
-            return TrainingPlan(min(max(self._affordable() // 3, 120), 300), LEARNING_RATE)
+            return TrainingPlan(self._guide_steps(), LEARNING_RATE)
         batch_size = 256 if self.target.points is None else max(2 * len(self.target.points), 512)
         steps = max(600, 4 * self.rows // batch_size) if self.has_weights else max(100, self.rows // batch_size)
         return TrainingPlan(steps, LEARNING_RATE, batch_size)
@@ -75,9 +78,13 @@ class Fitting(Model):
 
     @torch.no_grad()
     def validate(self, samples: Samples, batch: Batch) -> float:
-        """At the parameters' medians, and given the training rows alone."""
+        """At the parameters' medians, and given the training rows alone. With weights, it tunes the widening."""
         values = self.target.process.joined(self.report(samples) if SITE in samples else samples).median(0).values
         loc, scale = moments(self.target.condition(values, self.predictor.batch(self.training_rows)), batch["x"])
+        if self._learns_weights:
+            squares = ((batch["score"] - loc) / scale).square()
+            self.predictor.widening.copy_(((squares.sum() + _ROWS_AT_PAR) / (len(squares) + _ROWS_AT_PAR)).sqrt())
+            scale = self.predictor.widening * scale
         return float((dist.Normal(loc, scale).log_prob(batch["score"]) + batch["log_slope"]).mean())
 
     def refine(self, approximation: Approximation, data: Data) -> Approximation:
@@ -100,11 +107,13 @@ class Fitting(Model):
 
     def _fit_guide(self, batch: Batch) -> SkewedGuide:
         """With too many rows to polish it, the Laplace approximation, which so many rows make good."""
-        guide, affordable = SkewedGuide(self), self._affordable()
-        steps = min(max(affordable // 3, 80), 300) if affordable >= 40 else 0
+        guide, steps = SkewedGuide(self), self._guide_steps() if self._affordable() >= 20 else 0
         guide.distribution()
         guide.to(batch["x"].device).polish(lambda free: self.target.log_posterior(free, batch), steps)
         return guide
+
+    def _guide_steps(self) -> int:
+        return min(max(self._affordable() // 3, 100), 60 + 30 * len(self.start.centre))
 
     def _affordable(self) -> int:
         return self.target.affordable(self.training_rows)

@@ -13,15 +13,22 @@ _MOST_CACHED = 32
 
 
 class Predictor(nn.Module):
-    """The rows that predictions are conditioned on."""
+    """The rows that predictions are conditioned on.
+
+    Attributes:
+        widening: A factor on the predictive standard deviations. A network that was trained on those rows makes them
+            look easier to predict than new ones are.
+    """
 
     x: Tensor
     score: Tensor
+    widening: Tensor
 
     def __init__(self, batch: Batch) -> None:
         super().__init__()
         self.register_buffer("x", batch["x"], persistent=False)
         self.register_buffer("score", batch["score"], persistent=False)
+        self.register_buffer("widening", batch["score"].new_ones(()))
         self._cache: dict[tuple, Conditional] = {}
 
     def batch(self, rows: int | None = None) -> Batch:
@@ -31,14 +38,15 @@ class Predictor(nn.Module):
         """Means and standard deviations of shape ``(rows, draws)``."""
         parts = [moments(conditional, x) for conditional in self._conditionals(target, draws)]
         loc, scale = (torch.stack(each, -1) for each in zip(*parts, strict=True))
-        return loc, scale
+        return loc, self.widening * scale
 
     def sample(self, target: Target, draws: Tensor, x: Tensor, count: int) -> Tensor:
         """``count`` joint draws of the rows' scores, each under one of the draws of the parameters."""
         chosen = torch.randint(len(draws), (count,), device=x.device)
         scores, used = x.new_empty(count, len(x)), chosen.unique()
         for at, conditional in zip(used, self._conditionals(target, draws[used]), strict=True):
-            scores[chosen == at] = conditional.sample(x, int((chosen == at).sum()))
+            field, loc = conditional.sample(x, int((chosen == at).sum())), moments(conditional, x)[0]
+            scores[chosen == at] = loc + self.widening * (field - loc)
         return scores
 
     def _conditionals(self, target: Target, draws: Tensor) -> Iterator[Conditional]:

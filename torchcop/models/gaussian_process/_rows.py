@@ -6,8 +6,8 @@ from torch import Tensor, nn
 from torchcop.models.base import Batch, Data
 
 
-def spread_ties(score: Tensor) -> Tensor:
-    """Draw each tied normal score uniformly from within half the gap to the nearest other value.
+def spread_ties(score: Tensor, uniform: Tensor) -> Tensor:
+    """Move each tied normal score by its ``uniform`` draw, within half the gap to the nearest other value.
 
     A continuous model takes exact ties as proof that there is no noise, and its predictions would spike on them.
     """
@@ -16,12 +16,7 @@ def spread_ties(score: Tensor) -> Tensor:
         return score
     gaps = values.diff()
     width = torch.cat([gaps[:1], gaps]).minimum(torch.cat([gaps, gaps[-1:]])) * (counts > 1)
-    return score + width[place] * (torch.rand_like(score) - 0.5)
-
-
-def shuffled(batch: Batch) -> Batch:
-    """The rows in a random order, so that the first few are a fair sample of them."""
-    return _take(batch, torch.randperm(len(batch["x"]), device=batch["x"].device))
+    return score + width[place] * (uniform - 0.5)
 
 
 def first_rows(batch: Batch, count: int) -> Batch:
@@ -60,5 +55,5 @@ def try_kernel(kernel: nn.Module, x: Tensor) -> None:
         raise ValueError(f"The kernel's matrix is not positive semidefinite on rows of {x.shape[1]} feature(s).")
 
 
-def _take(batch: Batch, rows: Tensor | slice) -> Batch:
+def _take(batch: Batch, rows: slice) -> Batch:
     return {name: values[rows] for name, values in batch.items()}

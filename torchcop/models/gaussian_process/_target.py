@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
+from torchcop.inference.maximize import Maximum
 from torchcop.models.base import Batch
 from torchcop.models.gaussian_process import _exact, _inducing
 from torchcop.models.gaussian_process._guide import Start
@@ -18,7 +19,7 @@ Conditional = _exact.Conditional | _inducing.Conditional
 
 _PILOT_ROWS, _ROWS_FOR_WIDTH = 800, 4096
 _ROUGH_SD = 0.05
-_BUDGET = 6e11  # Floating-point operations, or about twenty seconds of one core.
+_BUDGET = 3e11  # Floating-point operations, or about fifteen seconds of one core.
 
 
 class Target(nn.Module):
@@ -69,26 +70,22 @@ class Target(nn.Module):
         assert isinstance(conditional, _inducing.Conditional)
         return conditional.unexplained(some["x"])
 
+    def peak(self, batch: Batch, start: Tensor | None = None) -> Maximum:
+        """Of the posterior, by default from the best of the prior's starting places."""
+        start = self._best_start(batch) if start is None else start
+        return climb(lambda free: self.log_posterior(free, batch), start, torch.diag(torch.full_like(start, 0.5)))
+
     def begin(self, batch: Batch, trains_weights: bool) -> Start:
         """Where inference starts: at the peak if the process is exact and has no weights, and otherwise near it."""
         exact = self.most_points is None and not trains_weights
         pilot = batch if exact else first_rows(batch, _PILOT_ROWS)
-        starts = self.prior.starts()
-        with torch.no_grad():
-            heights = torch.stack([self.log_posterior(each, pilot) for each in starts]).nan_to_num(
-                -math.inf, neginf=-math.inf
-            )
-        if not heights.isfinite().any():
-            raise ValueError("The kernel's starting values have no density under its priors, or give no covariance.")
-        centre, identity = starts[heights.argmax()], torch.eye(starts.shape[-1]).to(starts)
         # A peak under an untrained network would call the signal noise, and leave the network nothing to learn from.
-        if not trains_weights:
-            centre = climb(lambda free: self.log_posterior(free, pilot), centre, identity / 2).position
+        centre = self._best_start(pilot) if trains_weights else self.peak(pilot).position
         if exact:
             return self._laplace(centre, batch)
         if self.most_points is not None:
             self.points = first_rows(batch, self.most_points)["x"] if trains_weights else self._choose(centre, batch)
-        return Start(centre, _ROUGH_SD * identity, torch.ones_like(centre))
+        return Start(centre, torch.diag(torch.full_like(centre, _ROUGH_SD)), torch.ones_like(centre))
 
     def settle(self, centre: Tensor, batch: Batch) -> Start:
         """Choose the inducing points for the kernel as it now is, and find the peak on all the rows."""
@@ -105,6 +102,14 @@ class Target(nn.Module):
                 break
             self.points = points
         return self._laplace(centre, batch)
+
+    @torch.no_grad()
+    def _best_start(self, batch: Batch) -> Tensor:
+        starts = self.prior.starts()
+        heights = torch.stack([self.log_posterior(each, batch) for each in starts])
+        if not heights.isfinite().any():
+            raise ValueError("The kernel's starting values have no density under its priors, or give no covariance.")
+        return starts[heights.where(heights.isfinite(), -math.inf).argmax()]
 
     def _choose(self, free: Tensor, batch: Batch) -> Tensor:
         assert self.most_points is not None

@@ -19,9 +19,10 @@ from torchcop.models.base import Batch, Data
 from torchcop.models.gaussian_process._fitting import Fitting
 from torchcop.models.gaussian_process._kernel import Covariance, Process, default_kernel, inferred_paths
 from torchcop.models.gaussian_process._library import gpytorch
+from torchcop.models.gaussian_process._margin import choose_margin
 from torchcop.models.gaussian_process._predictive import Predictor, thin
 from torchcop.models.gaussian_process._prior import Prior
-from torchcop.models.gaussian_process._rows import shuffled, split_off, spread_ties, try_kernel
+from torchcop.models.gaussian_process._rows import split_off, spread_ties, try_kernel
 from torchcop.models.gaussian_process._target import Target
 from torchcop.special import Probability
 
@@ -43,8 +44,8 @@ class GaussianProcess(Fitting):
         kernel: Any GPyTorch kernel. Its priors and constraints hold, and parameters that require no gradient stay
             fixed. The weights of a network inside it are point estimates. By default, a Matérn 5/2 kernel with a length
             scale for each feature.
-        margin: ``"auto"`` or ``"kde"``, ``"asymmetric_laplace"`` or ``"normal"``, which are fitted to ``y`` first; or
-            any continuous distribution, which is used as it is.
+        margin: ``"kde"``, ``"asymmetric_laplace"`` or ``"normal"``, which are fitted to ``y`` first; or any continuous
+            distribution, which is used as it is. ``"auto"`` is ``"kde"``, made smoother if that fits the rows better.
         inducing: The most inducing points, or None for the exact process. ``"auto"`` is exact up to 2,000 rows, and
             takes 512 points up to 20,000 rows and 256 beyond.
         standardize: Whether to centre and scale the covariates. The kernel's lengths are then in standard deviations.
@@ -69,7 +70,7 @@ class GaussianProcess(Fitting):
         self._given = (kernel,)  # In a tuple, since only its copy is trained and saved.
         self.margin_choice, self.margin = margin, margin
         self.inducing, self.standardize = inducing, standardize
-        self._dtype = torch.float64
+        self.bandwidth, self._dtype = 1.0, torch.float64
         self._saved_probe: Tensor | None = None
 
     @property
@@ -87,15 +88,19 @@ class GaussianProcess(Fitting):
             raise DataError(f"GaussianProcess needs at least {_LEAST_ROWS} rows, but y has {self.rows}. Pass more.")
         self.margin = fit_margin(self.margin_choice, response)
         warn_of_awkward_response(self.margin, response, self.response.name)
-        batch = self._batch(response, inputs, y)
-        batch = shuffled(batch | {"score": spread_ties(batch["score"])})
+        # In a random order, so that the first few rows are a fair sample of them all.
+        order, uniform = torch.randperm(self.rows, device=inputs.device), torch.rand_like(inputs[:, 0])
+
+        def encode(margin: Distribution) -> Batch:
+            batch = self._batch(margin, response, inputs, y)
+            batch["score"] = spread_ties(batch["score"], uniform)
+            return {name: values[order] for name, values in batch.items()}
+
+        self.target, self.bandwidth = self._make_target(inputs[order]), 1.0
+        if isinstance(self.margin_choice, str) and self.margin_choice == "auto" and not self.has_weights:
+            self.margin, self.bandwidth = choose_margin(self.target, response, self.margin, encode)
+        batch = encode(self.margin)
         self.predictor = Predictor(batch)
-        # A process with nothing to infer sets the layers' modes. Lazy ones take their sizes in the trial.
-        kernel, probe = Process(self._copy_kernel(inputs), ()).kernel, batch["x"][:_PROBE_ROWS]
-        try_kernel(kernel, probe)
-        self.target = Target(Process(kernel, inferred_paths(kernel)).to(inputs.device), self._most_points())
-        spread = torch.ones_like(inputs[0]) if self.standardize else inputs.std(0)
-        self.target.prior = Prior(self.target.process, probe, spread.where(spread > 0, 1))
         held_out = min(round(_HOLDOUT * self.rows), _MOST_HELD_OUT)
         data = split_off(batch, held_out) if split and self.has_weights else Data(batch)
         self.begin(data.training)
@@ -105,10 +110,10 @@ class GaussianProcess(Fitting):
         """The normal ``"score"``, its ``"log_slope"``, and the kernel's input ``"x"``, all in float64."""
         check_same_rows(y, x)
         inputs = self._inputs(x, self.predictor.x.device)
-        return self._batch(self.response.encode(y).to(inputs.device, self._dtype), inputs, y)
+        return self._batch(self._fitted_margin(), self.response.encode(y).to(inputs.device, self._dtype), inputs, y)
 
-    def _batch(self, response: Tensor, inputs: Tensor, source: Any) -> Batch:
-        score, log_slope = normal_scores(self._fitted_margin(), response, self.response.name, source)
+    def _batch(self, margin: Distribution, response: Tensor, inputs: Tensor, source: Any) -> Batch:
+        score, log_slope = normal_scores(margin, response, self.response.name, source)
         return {"score": score.double(), "log_slope": log_slope.double(), "x": inputs}
 
     def _inputs(self, x: Any, device: torch.device) -> Tensor:
@@ -116,6 +121,15 @@ class GaussianProcess(Fitting):
             raise DataError("x has no rows. Pass at least one.")
         # A factorisation in float32 fails at noise levels that are common.
         return inputs.reshape(len(inputs), -1).to(device, torch.float64)
+
+    def _make_target(self, inputs: Tensor) -> Target:
+        # A process with nothing to infer sets the layers' modes. Lazy ones take their sizes in the trial.
+        kernel, probe = Process(self._copy_kernel(inputs), ()).kernel, inputs[:_PROBE_ROWS]
+        try_kernel(kernel, probe)
+        target = Target(Process(kernel, inferred_paths(kernel)).to(inputs.device), self._most_points())
+        spread = torch.ones_like(inputs[0]) if self.standardize else inputs.std(0)
+        target.prior = Prior(target.process, probe, spread.where(spread > 0, 1))
+        return target
 
     def _copy_kernel(self, inputs: Tensor) -> nn.Module:
         kernel = default_kernel(inputs.shape[1]) if self._given[0] is None else copy.deepcopy(self._given[0])
@@ -183,7 +197,7 @@ class GaussianProcess(Fitting):
 
     def _thin(self, samples: Samples, draws: int | None) -> Tensor:
         if draws is None:
-            draws = min(max(self.target.affordable(self.rows) // 24, 4), 64)
+            draws = min(max(self.target.affordable(self.rows) // 12, 4), 64)
         if not isinstance(draws, numbers.Integral) or draws < 1:
             raise ValueError(f"draws must be a whole number, at least 1, not {draws!r}.")
         return thin(self.target.process.joined(samples), draws)
@@ -196,7 +210,8 @@ class GaussianProcess(Fitting):
 
     def choices(self) -> dict[str, Any]:
         points = None if self.target.points is None else len(self.target.points)
-        return {"kernel": type(self.kernel).__name__, "margin": margin_name(self.margin_choice), "inducing": points}
+        names = {"kernel": type(self.kernel).__name__, "margin": margin_name(self.margin_choice)}
+        return names | ({"bandwidth": self.bandwidth} if self.bandwidth != 1 else {}) | {"inducing": points}
 
     # Saving
 
@@ -212,7 +227,11 @@ class GaussianProcess(Fitting):
         tensors |= {"probe": self._probe(), "like": torch.zeros((), dtype=self._dtype)}
         if self.target.points is not None:
             tensors["points"] = self.target.points
-        return description | {"margin": margin, "inferred": self.target.process.paths}, tensors
+        return description | {
+            "margin": margin,
+            "bandwidth": self.bandwidth,
+            "inferred": self.target.process.paths,
+        }, tensors
 
     def restore(self, description: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> None:
         super().restore(description, tensors)
@@ -222,7 +241,7 @@ class GaussianProcess(Fitting):
             raise DataError(f"the kernel given has no parameter {min(lacking)!r}. Pass one like that of the fit.")
         self.target = Target(Process(kernel, description["inferred"]), self._most_points())
         self.target.points, self._saved_probe = tensors.get("points"), tensors["probe"]
-        self._dtype = tensors["like"].dtype
+        self.bandwidth, self._dtype = description["bandwidth"], tensors["like"].dtype
         if description["margin"] is None:
             self.margin = fit_margin(self.margin_choice, tensors["like"])
         else:
