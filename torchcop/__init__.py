@@ -4,6 +4,7 @@ from torchcop import evaluation, guides, margins, models, nn, training
 from torchcop._version import __version__
 from torchcop.copulas import (
     ApproximationWarning,
+    AutoregressiveCopula,
     AzzaliniSkewTCopula,
     BB1Copula,
     BlockEquicorrelationCopula,
@@ -30,6 +31,7 @@ from torchcop.copulas import (
     RotatedCopula,
     SahuSkewTCopula,
     StudentTCopula,
+    VectorAutoregressiveCopula,
     VineCopula,
     VineStructure,
 )
@@ -40,6 +42,7 @@ from torchcop.training import FallbackWarning, FitWarning, Posterior, fit
 
 __all__ = [
     "ApproximationWarning",
+    "AutoregressiveCopula",
     "AzzaliniSkewTCopula",
     "BB1Copula",
     "BlockEquicorrelationCopula",
@@ -71,6 +74,7 @@ __all__ = [
     "RotatedCopula",
     "SahuSkewTCopula",
     "StudentTCopula",
+    "VectorAutoregressiveCopula",
     "VineCopula",
     "VineStructure",
     "__version__",

@@ -1,5 +1,6 @@
 """Distributions on the unit cube, and their joining with margins."""
 
+from torchcop.copulas.autoregressive import AutoregressiveCopula, VectorAutoregressiveCopula
 from torchcop.copulas.azzalini_skew_t import AzzaliniSkewTCopula
 from torchcop.copulas.base import Copula
 from torchcop.copulas.bb1 import BB1Copula
@@ -32,6 +33,7 @@ from torchcop.copulas.vine.structure import VineStructure
 
 __all__ = [
     "ApproximationWarning",
+    "AutoregressiveCopula",
     "AzzaliniSkewTCopula",
     "BB1Copula",
     "BlockEquicorrelationCopula",
@@ -58,6 +60,7 @@ __all__ = [
     "RotatedCopula",
     "SahuSkewTCopula",
     "StudentTCopula",
+    "VectorAutoregressiveCopula",
     "VineCopula",
     "VineStructure",
 ]

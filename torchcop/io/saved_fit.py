@@ -20,14 +20,14 @@ from torchcop._version import __version__
 from torchcop.data import DataError
 from torchcop.data._labels import label_from_json, label_to_json, plain_label
 from torchcop.margins import margin_from_state, margin_state
-from torchcop.models import UCSV, GaussianProcess, MarkovVine, Model, Multivariate, Regression
+from torchcop.models import UCSV, Autoregressive, GaussianProcess, MarkovVine, Model, Multivariate, Regression
 from torchcop.training import Posterior
 
 FORMAT, FORMAT_VERSION = "torchcop-fit", 1
 
 _DESCRIPTION, _TENSORS = "fit.json", "tensors.safetensors"
 _MODELS: dict[str, type[Model]] = {
-    each.__name__: each for each in (GaussianProcess, MarkovVine, Multivariate, Regression, UCSV)
+    each.__name__: each for each in (Autoregressive, GaussianProcess, MarkovVine, Multivariate, Regression, UCSV)
 }
 
 

@@ -1,5 +1,6 @@
 """What ``tc.fit`` can fit. Subclass ``Model`` to add your own."""
 
+from torchcop.models.autoregressive import Autoregressive
 from torchcop.models.base import Model, TrainingPlan
 from torchcop.models.gaussian_process import GaussianProcess
 from torchcop.models.markov_vine import MarkovVine
@@ -7,4 +8,14 @@ from torchcop.models.multivariate import Multivariate
 from torchcop.models.regression import Regression
 from torchcop.models.state_space import UCSV, StateSpace
 
-__all__ = ["UCSV", "GaussianProcess", "MarkovVine", "Model", "Multivariate", "Regression", "StateSpace", "TrainingPlan"]
+__all__ = [
+    "UCSV",
+    "Autoregressive",
+    "GaussianProcess",
+    "MarkovVine",
+    "Model",
+    "Multivariate",
+    "Regression",
+    "StateSpace",
+    "TrainingPlan",
+]
