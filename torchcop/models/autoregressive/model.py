@@ -1,11 +1,16 @@
 """The model itself."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
+from torchcop.inference.vbda import VBDA
 from torchcop.models._table.margins import MarginChoices
 from torchcop.models.autoregressive._family import AutoregressiveFamily
+from torchcop.models.autoregressive._guide import CurvedGuide
+from torchcop.models.base import TrainingPlan
 from torchcop.models.markov_vine import MarkovVine
+
+_CELLS_IN_STEP, _MOST_DRAWS = 2**15, 16
 
 
 class Autoregressive(MarkovVine):
@@ -38,6 +43,15 @@ class Autoregressive(MarkovVine):
         standardize: bool = True,
     ) -> None:
         super().__init__(order, "gaussian", margins, two_stage=two_stage, censored=censored, standardize=standardize)
+
+    def default_guide(self) -> Callable[..., Any]:
+        return VBDA(self, global_guide=CurvedGuide)
+
+    def training_plan(self) -> TrainingPlan:
+        if self.has_latent:
+            return super().training_plan()
+        draws = min(max(_CELLS_IN_STEP // (self.rows * len(self.names)), 2), _MOST_DRAWS)
+        return TrainingPlan(steps=300, learning_rate=0.1, particles=draws)
 
     def choices(self) -> dict[str, Any]:
         return {name: value for name, value in super().choices().items() if name != "pair"}
