@@ -37,7 +37,7 @@ def evaluate(careful: Careful, density: bool, given: Sequence[int], *inputs: Ten
     def piece(*inputs: Tensor) -> Sequence[Tensor]:
         with torch.no_grad():
             rank = max(each.dim() for each in inputs)
-            x, y = _minus_logs(*inputs[:2], rank), _minus_logs(*inputs[2:4], rank)
+            x, y = _minus_logs(inputs[:2], rank), _minus_logs(inputs[2:4], rank)
             if x is None or y is None:
                 terms = None
             else:
@@ -61,7 +61,7 @@ def invert(careful: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
 
     def piece(*inputs: Tensor) -> Sequence[Tensor]:
         shape = broadcast(*(each.shape for each in inputs))
-        x, root = _minus_logs(*inputs[1:3], len(shape)), None
+        x, root = _minus_logs(inputs[1:3], len(shape)), None
         if x is not None and known_within(inputs[0], -_FARTHEST_ODDS, _FARTHEST_ODDS):
             parts = (x.unsqueeze(1), *_rotations(inputs[3:], len(shape)))
             flat = [each.expand(*each.shape[:2], *shape).reshape(*each.shape[:2], -1) for each in parts]
@@ -221,8 +221,8 @@ def _search(target: Tensor, x: Tensor, theta: Tensor, weights: Tensor) -> Tensor
     return None
 
 
-def _minus_logs(log: Tensor, log_complement: Tensor, rank: int) -> Tensor | None:
-    both = torch.stack([log, log_complement]).neg_()
+def _minus_logs(logs: tuple[Tensor, ...], rank: int) -> Tensor | None:
+    both = torch.stack(logs).neg_()
     return with_rank(both, rank + 1) if known_within(both, _LEAST_RESULT, -_LEAST_LOG) else None
 
 

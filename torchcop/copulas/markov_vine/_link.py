@@ -70,7 +70,8 @@ class MarkovLink(Link):
 
     def cell(self, lower: Tensor, upper: Tensor) -> Interval:
         """The cdf at both ends of an interval of normal scores. Either end may be infinite."""
-        return conditional_cell(self, Interval(*map(Probability.from_normal_score, (lower, upper))))
+        low, high = map(Probability.from_normal_score, (lower, upper))
+        return conditional_cell(self, Interval(low, high))
 
     def draw(self, lower: Tensor, upper: Tensor, share: Tensor) -> tuple[Probability, Tensor]:
         """The value at a standard normal ``share`` of an interval of normal scores, and the interval's log mass."""

@@ -74,7 +74,7 @@ class MarkovVineCopula(Copula):
         """Draws of shape ``sample_shape + batch_shape + (dim,)``. A few long ones are made in blocks of time."""
         shape = (*sample_shape, *self.batch_shape)
         if math.prod(shape) > _FEW_DRAWS:
-            return super().sample(sample_shape)
+            return super().sample(tuple(sample_shape))
         shares = torch.randn(*shape, self.length, self.series, dtype=self._dtype(), device=self._device())
         return move_inside(ndtr(self._to(shares.dtype, shares.device)._process().generate(shares))).flatten(-2)
 
