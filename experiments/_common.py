@@ -3,14 +3,17 @@
 import multiprocessing
 import os
 import sys
+import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import torch
 from jsonargparse import auto_cli
+from torch.profiler import ProfilerActivity, profile
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -41,3 +44,28 @@ def in_processes(function: Callable[..., Any], jobs: Iterable[tuple], workers: i
 
 def show(table: pd.DataFrame, digits: int = 3) -> None:
     print(table.round(digits).to_string())
+
+
+def cost(step: Callable[[], Any], repeats: int) -> dict[str, float]:
+    """The median processor time of a call, after one to warm up, and the peak memory of the tensors that it makes."""
+
+    def timed() -> float:
+        started = time.process_time()
+        step()
+        return time.process_time() - started
+
+    seconds = np.median([timed() for _ in range(repeats + 1)][1:])
+    with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as profiler:
+        step()
+    events = [each for each in profiler.profiler.kineto_results.events() if each.name() == "[memory]"]
+    held = np.cumsum([each.nbytes() for each in sorted(events, key=lambda each: each.start_ns())])
+    return {"ms": 1000 * seconds, "MB": held.max() / 2**20}
+
+
+def show_growth(costs: dict[tuple[str, int], dict[str, float]]) -> None:
+    """Print each case's :func:`cost` at two lengths, and their ratio."""
+    table = pd.DataFrame(costs).T.unstack().loc[list(dict.fromkeys(case for case, _ in costs))]
+    short, long = table["ms"].columns
+    for figure in ("ms", "MB"):
+        table[figure, "growth"] = table[figure, long] / table[figure, short]
+    show(table[["ms", "MB"]], 1)

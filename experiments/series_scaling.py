@@ -1,13 +1,9 @@
 """The time and memory of one variational step as a series grows."""
 
-import time
-
 import numpy as np
-import pandas as pd
 import torch
-from _common import run, show
+from _common import cost, run, show_growth
 from scipy import signal, stats
-from torch.profiler import ProfilerActivity, profile
 
 import torchcop as tc
 
@@ -32,17 +28,7 @@ def measure(case: str, length: int, repeats: int) -> dict[str, float]:
     module = tc.training.CopulaModule(model, tc.guides.VBDA(model, latent))
     module._logs, batch = False, next(iter(module.dataloaders(y)[0]))
 
-    def step() -> float:
-        started = time.process_time()
-        module.training_step(batch).backward()
-        return time.process_time() - started
-
-    seconds = np.median([step() for _ in range(repeats + 1)][1:])
-    with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as profiler:
-        step()
-    events = [each for each in profiler.profiler.kineto_results.events() if each.name() == "[memory]"]
-    held = np.cumsum([each.nbytes() for each in sorted(events, key=lambda each: each.start_ns())])
-    return {"ms": 1000 * seconds, "MB": held.max() / 2**20}
+    return cost(lambda: module.training_step(batch).backward(), repeats)
 
 
 def main(cases: list[str], short: int, long: int, repeats: int):
@@ -56,10 +42,7 @@ def main(cases: list[str], short: int, long: int, repeats: int):
     """
     torch.manual_seed(0)
     results = {(case, length): measure(case, length, repeats) for case in cases for length in (short, long)}
-    table = pd.DataFrame(results).T.unstack().loc[cases]
-    for figure in ("ms", "MB"):
-        table[figure, "growth"] = table[figure, long] / table[figure, short]
-    show(table[["ms", "MB"]], 1)
+    show_growth(results)
 
 
 if __name__ == "__main__":

@@ -61,11 +61,15 @@ class AutoregressivePaths(dist.TorchDistribution):
         return self.level + linear_recursion(self.persistence, torch.cat([first, noise[..., 1:]], -1))
 
     def log_prob(self, value: Tensor) -> Tensor:
-        centred, fresh, length = value - self.level, 1 - self.persistence.square(), self.event_shape[1]
+        log_det = (1 - self.persistence.square()).log() - self.event_shape[1] * self.innovation_variance.log()
+        twice = log_det[..., 0] - self.squares(value - self.level)
+        return twice.sum(-1) / 2 - self.event_shape.numel() * LOG_ROOT_TWO_PI
+
+    def squares(self, centred: Tensor) -> Tensor:
+        """The quadratic form of each path's precision, of shape ``(..., paths)``."""
         shocks = torch.addcmul(centred[..., 1:], self.persistence, centred[..., :-1], value=-1)
-        squares = torch.addcmul(shocks.square().sum(-1, keepdim=True), fresh, centred[..., :1].square())
-        twice = fresh.log() - length * self.innovation_variance.log() - squares / self.innovation_variance
-        return twice.sum((-2, -1)) / 2 - self.event_shape.numel() * LOG_ROOT_TWO_PI
+        first = (1 - self.persistence.square()) * centred[..., :1].square()
+        return ((first + shocks.square().sum(-1, keepdim=True)) / self.innovation_variance)[..., 0]
 
     def factor(self, added: Tensor) -> TridiagonalFactor:
         """Of the paths' precision with ``added`` on its diagonal: their precision given noisy sightings of them."""
@@ -81,7 +85,8 @@ class Sightings(PyroModule):
     r"""A Gaussian stand-in for the likelihood of each point of some paths, to be multiplied with their prior.
 
     The product is :math:`q(x \mid \theta) \propto p(x \mid \theta) \prod_t N(c_t; x_t, 1 / d_t)`. Each path's
-    :math:`\log d`, and the location and scale of its :math:`c`, are also linear in the parameters' ``offset``.
+    :math:`\log d`, and the location and scale of its :math:`c`, are also linear in the parameters' ``offset``
+    from their centre, and in the prior's level and log sd.
 
     Args:
         prior: The paths' prior at a first estimate, which sets the units.
@@ -100,21 +105,41 @@ class Sightings(PyroModule):
         self.register_buffer("unit", unit.clone())
         self.register_buffer("seen", origin.new_ones(()) if seen is None else seen.to(origin))
         self.points = nn.Parameter(origin.new_zeros(3, *prior.event_shape))
-        self.trends = nn.Parameter(origin.new_zeros(len(origin), 3, size + 1))
+        self.trends = nn.Parameter(origin.new_zeros(len(origin), 3, size + 3))
 
-    def forward(self, prior: AutoregressivePaths, offset: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    def place(self, prior: AutoregressivePaths, offset: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         """The paths that standard normal ``noise`` stands for, and the log determinant of the map to them.
 
         ``offset`` has the shape ``(..., paths or 1, size)``.
         """
-        moves = (self.trends * nn.functional.pad(offset, (1, 0), value=1.0).unsqueeze(-2)).sum(-1, keepdim=True)
-        sharpen, stretch, shift = (moves / 4).unbind(-2)
-        log_weight, centre, tilt = self.points
-        weight = (log_weight / 2 + sharpen).exp() * (self.seen / self.unit)
-        target = torch.addcmul(self.origin - prior.level + self.unit * shift, self.unit * stretch.exp(), centre)
-        # A weak sighting must lie far away to have any pull, and the tilt takes it there in few steps.
-        factor, pull = prior.factor(weight.square()), weight * torch.addcmul(tilt, weight, target)
+        factor, _, pull = self._condition(prior, offset, self.points, self.trends)
         return prior.level + factor.solve(pull, noise), -factor.log_det().sum(-1) / 2
+
+    def forward(self, prior: AutoregressivePaths, offset: Tensor) -> tuple[Tensor, Tensor]:
+        """Paths and their log density, whose gradient leaves out the score of this module's own parameters.
+
+        That term has mean zero, and is all the noise that is left at a perfect fit (Roeder et al. 2017).
+        """
+        factor, _, pull = self._condition(prior, offset, self.points, self.trends)
+        centred = factor.solve(pull, prior.level.new_empty(prior.shape()).normal_())
+        factor, weight, pull = self._condition(prior, offset, self.points.detach(), self.trends.detach())
+        away = centred - factor.solve(pull)
+        twice = factor.log_det() - prior.squares(away) - (weight * away).square().sum(-1)
+        return prior.level + centred, twice.sum(-1) / 2 - prior.event_shape.numel() * LOG_ROOT_TWO_PI
+
+    def _condition(
+        self, prior: AutoregressivePaths, offset: Tensor, points: Tensor, trends: Tensor
+    ) -> tuple[TridiagonalFactor, Tensor, Tensor]:
+        """The factor of the precision, the root of :math:`d`, and the precision times the centred mean."""
+        rise, widening = (prior.level - self.origin) / self.unit, (prior.variance[..., :1] / self.unit**2).log() / 2
+        features = torch.cat([torch.ones_like(rise), rise, widening, offset.expand(*rise.shape[:-1], -1)], -1)
+        moves = trends @ features.unsqueeze(-1)
+        sharpen, stretch, shift = (moves / 4).unbind(-2)
+        log_weight, centre, tilt = points
+        weight = (log_weight / 2 + sharpen).exp() * (self.seen / self.unit)
+        target = self.unit * torch.addcmul(shift - rise, stretch.exp(), centre)
+        # A weak sighting must lie far away to have any pull, and the tilt takes it there in few steps.
+        return prior.factor(weight.square()), weight, weight * torch.addcmul(tilt, weight, target)
 
 
 class BandedPaths(PyroModule):
@@ -164,9 +189,7 @@ class BandedPaths(PyroModule):
         if given is not None:
             centre = self.median()[given]
             offset = drawn[given] - centre if centre.dim() > 1 else (drawn[given] - centre).unsqueeze(-2)
-        noise = prior.level.new_empty(prior.shape()).normal_()
-        paths, log_det = self.sightings[self._names.index(site["name"])](prior, offset, noise)
-        log_density = -noise.square().sum((-2, -1)) / 2 - prior.event_shape.numel() * LOG_ROOT_TWO_PI - log_det
+        paths, log_density = self.sightings[self._names.index(site["name"])](prior, offset)
         drawn[site["name"]] = paths
         return dist.Delta(paths, log_density, event_dim=2)
 

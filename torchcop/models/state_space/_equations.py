@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.distributions import Categorical, Distribution, Independent, MixtureSameFamily
+from torch.distributions import Distribution, Independent
 
 from torchcop.inference.diagnostics import Samples
 from torchcop.inference.path_guide import AutoregressivePaths
@@ -52,18 +52,21 @@ class Equations:
         if (given := self.model.auxiliary_margin(p)) is not None:
             like = _like(p)
             return AuxiliaryMargin.of_mixture(torch.ones_like(like), given)
+        return AuxiliaryMargin.of_mixture(*self.mixture(p, refine))
+
+    def mixture(self, p: Samples, refine: int = 1) -> tuple[Tensor, Distribution]:
+        """The margin by quadrature: the weights, and the law at each node."""
         count = (self.model.nodes or _NODES.get(len(self.names), _MANY_NODES)) * refine
         weights, nodes = normal_rule(len(self.names), count, _like(p).device)
-        return AuxiliaryMargin.of_mixture(weights, self.model.observation(p, self.start(p, nodes)))
+        return weights, self.model.observation(p, self.start(p, nodes))
 
-    def pair(self, p: Samples) -> tuple[Distribution, list[Distribution]]:
-        """The law of two successive values and its margins, for one draw of the parameters."""
+    def pair(self, p: Samples) -> tuple[Tensor, Distribution]:
+        """The law of two successive values as such a mixture, for one draw of the parameters."""
         weights, nodes = normal_rule(2 * len(self.names), _PAIR_NODES, _like(p).device)
         first = self.start(p, nodes[: len(self.names)])
         second = self.move(p, first, nodes[len(self.names) :])
         both = self.model.observation(p, {name: torch.stack([first[name], second[name]], -1) for name in first})
-        margins = [MixtureSameFamily(Categorical(weights), self.model.observation(p, each)) for each in (first, second)]
-        return MixtureSameFamily(Categorical(weights), Independent(both, 1)), list(margins)
+        return weights, Independent(both, 1)
 
     # The paths that inference draws, of shape (..., paths, time)
 
@@ -97,7 +100,8 @@ class Equations:
 
     def start(self, p: Samples, scores: Iterable[Tensor]) -> State:
         """The stationary state at independent normal scores, one for each name."""
-        return self._place(self.model.stationary(p), scores)
+        # The state gets the parameters' batch shape even if its law does not depend on them.
+        return self._place(self.model.stationary(p), (each + torch.zeros_like(_like(p)) for each in scores))
 
     def move(self, p: Samples, state: State, scores: Iterable[Tensor] | None = None) -> State:
         """The next state, by default at random."""

@@ -12,7 +12,7 @@ from torchcop.inference.path_guide import LOG_ROOT_TWO_PI
 from torchcop.margins import probability, quantile
 from torchcop.special import Probability, ndtr
 
-_SIDE = 48  # Knots on each side of the centre.
+_SIDE = 64  # Knots on each side of the centre.
 _DEPTH = 24.0  # The knots reach a tail probability of about exp(-_DEPTH), or less.
 
 
@@ -45,7 +45,7 @@ class AuxiliaryMargin(NamedTuple):
         """From ``weights`` that sum to one, and distributions of batch shape ``(..., parts)``."""
         with torch.no_grad():
             reach = _reach(weights)
-            at = reach.new_zeros(1).expand(parts.batch_shape) + torch.zeros_like(reach)
+            at = reach.new_zeros(parts.batch_shape) + torch.zeros_like(reach)
             scores = Probability.from_normal_score(torch.stack([at - reach, at, at + 1, at + reach]))
             low, middle, above, high = quantile(parts, scores)
             centre = (weights * middle).sum(-1, keepdim=True)
@@ -61,12 +61,12 @@ class AuxiliaryMargin(NamedTuple):
         return cls(centre, scale, scores, heights, slopes)
 
     @classmethod
-    def of_centred_normals(cls, weights: Tensor, variances: Tensor) -> AuxiliaryMargin:
+    def of_centred_normals(cls, weights: Tensor, sds: Tensor) -> AuxiliaryMargin:
         """The same for ``weights`` ``(parts,)`` and normals about zero, at half the cost."""
         with torch.no_grad():
-            scale = (variances.log() @ weights / 2).exp().unsqueeze(-1)
-            heights = ((variances.sqrt() * _reach(weights)).amax(-1, keepdim=True) / scale).asinh() * _steps(scale)
-        inverse = variances.rsqrt().unsqueeze(-2)
+            scale = (sds.log() @ weights).exp().unsqueeze(-1)
+            heights = ((sds * _reach(weights)).amax(-1, keepdim=True) / scale).asinh() * _steps(scale)
+        inverse = sds.reciprocal().unsqueeze(-2)
         standard = (-scale * heights.sinh()).unsqueeze(-1) * inverse
         scores = -torch.special.ndtri(ndtr(standard) @ weights)
         density = ((-0.5 * standard.square()).exp() * inverse) @ weights

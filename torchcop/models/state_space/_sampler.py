@@ -8,13 +8,16 @@ much, and like a non-centred one where they say little. The guide only sets the 
 
 from __future__ import annotations
 
+import math
+import time
+from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import pyro
 import torch
 from torch import Tensor
 
-from torchcop.inference.chains import ChainPlan, Chains
+from torchcop.inference.chains import ChainPlan, Chains, OutOfTimeError
 from torchcop.inference.diagnostics import Samples
 from torchcop.inference.elbo import DeviceELBO
 from torchcop.inference.harmonic import Trajectories
@@ -29,6 +32,7 @@ if TYPE_CHECKING:
 _TURN, _MOST_STEPS, _FIRST_ANGLE = (1.2, 2.4), 24, 0.3
 _LEAST_FIT, _MOST_FIT = 10, 300
 _REFITS = (0.15, 0.35, 0.7)  # Shares of the warm-up.
+_CAUTION = 30.0
 _GUESS_WEIGHT = 80  # In draws.
 
 
@@ -63,13 +67,12 @@ class Target:
 
     def __call__(self, position: Tensor) -> Tensor:
         (free, margin, shares, noise), margins = position.split(self.sizes, -1), self.model.fitted_margins
-        drawn, log_prior = self.free.unpack(free)
-        p = self.model.derive(drawn)
+        p = self.model.derive(self.free.constrain(free))
         prior = self.equations.prior(p, self.model.rows)
         paths, log_det = self._paths(prior, free, noise)
         intervals, log_density = margins.cells(self.batch, margins.report(margin))
         z, log_change = self.model._auxiliary(p, intervals, shares)
-        total = log_prior + log_det + prior.log_prob(paths) + log_change
+        total = self.free.log_prob(free) + log_det + prior.log_prob(paths) + log_change
         if margins.size:
             total = total + margins.log_prior(margin) + log_density.sum(-1)
         if self.model._has_intervals:
@@ -84,8 +87,7 @@ class Target:
         return {"parameters": free, "margins": margin, "shares": shares, "paths": self._paths(prior, free, noise)[0]}
 
     def _paths(self, prior: AutoregressivePaths, free: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-        # Not a call of the module, which would register its parameters with Pyro each time.
-        return self.sightings.forward(prior, (free - self.centre).unsqueeze(-2), noise.unflatten(-1, self.shape))
+        return self.sightings.place(prior, (free - self.centre).unsqueeze(-2), noise.unflatten(-1, self.shape))
 
 
 def sample(
@@ -93,9 +95,12 @@ def sample(
 ) -> tuple[Chains, dict[str, PathSummary]]:
     """The draws of the parameters, and the summaries of the paths. With no ``guide``, it fits one first."""
     if guide is None:
+        deadline = time.monotonic() + (math.inf if plan.max_time is None else plan.max_time)
         # A guide would otherwise adopt the parameters that an earlier one left in the store.
         with pyro.get_param_store().scope():
-            guide = _fit_guide(model, batch, plan)
+            guide = _fit_guide(model, batch, min(max(plan.warmup, _LEAST_FIT), _MOST_FIT), deadline)
+        # A new clock, or the plan would take that time for the first iteration's.
+        plan = replace(plan, max_time=plan.max_time and deadline - time.monotonic())
     with torch.no_grad():
         target = Target(model, batch, guide.sightings[0], guide.median()["parameters"])
         normal, size = guide.global_guide.get_posterior(), sum(target.sizes[:2])
@@ -119,6 +124,9 @@ def sample(
     for step in range(plan.warmup + plan.draws):
         state, record = trajectories.step(target, state, frame, step < plan.warmup)
         history.append(state.position[:, :size].clone())
+        if plan.warmup // 4 <= step < plan.warmup:
+            # A weakly identified model has narrow corners, which the mean acceptance rate does not notice.
+            trajectories.angle *= math.exp(-_CAUTION * float(record.divergent.double().mean()) / (step + 30) ** 0.6)
         if step in refits and step >= 10:
             frame = frame._replace(root=_refit(torch.cat(history[step // 3 :]), guess))
             trajectories.restart()
@@ -136,9 +144,9 @@ def sample(
     return Chains(samples, divergences), {name: each.summary() for name, each in recorders.items()}
 
 
-def _fit_guide(model: StateSpace, batch: Batch, plan: ChainPlan) -> BandedPaths:
-    """A rough fit, as long as the warm-up. Its flaws cost time, and no accuracy."""
-    guide, training, steps = BandedPaths(model), model.training_plan(), min(max(plan.warmup, _LEAST_FIT), _MOST_FIT)
+def _fit_guide(model: StateSpace, batch: Batch, steps: int, deadline: float) -> BandedPaths:
+    """A rough fit, whose flaws cost time, and no accuracy."""
+    guide, training = BandedPaths(model), model.training_plan()
     guide(batch)
     elbo = DeviceELBO(training.particles, 0, vectorize_particles=True)
     optimizer = torch.optim.Adam(guide.parameters(), training.learning_rate, betas=(0.9, 0.99))
@@ -147,7 +155,8 @@ def _fit_guide(model: StateSpace, batch: Batch, plan: ChainPlan) -> BandedPaths:
         optimizer.zero_grad()
         elbo.differentiable_loss(model, guide, batch).backward()
         optimizer.step()
-        plan.advance(0)
+        if time.monotonic() > deadline:
+            raise OutOfTimeError
     if not all(each.isfinite().all() for each in guide.parameters()):
         raise FloatingPointError("The fit that starts the chains diverged. Check the model's equations and its prior.")
     return guide.requires_grad_(False)

@@ -11,7 +11,7 @@ import pyro
 import pyro.distributions as dist
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Categorical, Distribution, MixtureSameFamily
 
 from torchcop.copulas import ImplicitCopula
 from torchcop.copulas.latent import Intervals
@@ -135,7 +135,7 @@ class StateSpace(TableModel):
         if len(batch["lower"]) != self.rows:
             raise ValueError(f"{type(self).__name__} needs its whole series in each step. Leave batch_size out.")
         free, seen, equations = self._free_parameters(batch["lower"]), ~batch["missing"][:, 0], self._equations
-        hints: Any = {"init_value": self.start.to(free.like), "init_scale": 0.1, "step_unit": 0.5}
+        hints: Any = {"init_value": self.start.to(free.like), "init_scale": 0.1, "step_unit": 0.3}
         p = self.derive(free.constrain(pyro.sample("parameters", free, infer=hints)))
         prior = equations.prior(p, self.rows)
         hints = {"init_value": prior.mean.detach(), "given": "parameters", "seen": seen}
@@ -195,7 +195,12 @@ class StateSpace(TableModel):
 
     def copula(self, samples: Samples, x: Any = None) -> ImplicitCopula:
         """That of two successive values, at the draw nearest to the parameters' medians."""
-        return ImplicitCopula(*self._equations.pair({name: each[None] for name, each in medoid(samples).items()}))
+        p, equations = {name: each[None] for name, each in medoid(samples).items()}, self._equations
+        joint, margin = (
+            MixtureSameFamily(Categorical(weights), parts)
+            for weights, parts in (equations.pair(p), equations.mixture(p))
+        )
+        return ImplicitCopula(joint, [margin, margin])
 
     def forecast(self, samples: Samples, steps: int, x: Any = None, *, draws: int = _SCORING_DRAWS) -> Forecast:  # type: ignore[override]
         return self._ahead(samples, draws, self._features_for(x, steps, samples), (steps,))

@@ -2,15 +2,7 @@
 
 import torch
 from torch import Tensor
-from torch.distributions import (
-    Categorical,
-    Distribution,
-    HalfNormal,
-    MixtureSameFamily,
-    MultivariateNormal,
-    Normal,
-    Uniform,
-)
+from torch.distributions import Distribution, HalfNormal, Kumaraswamy, MultivariateNormal, Normal, Uniform
 
 from torchcop.inference.diagnostics import Samples
 from torchcop.inference.path_guide import LOG_ROOT_TWO_PI, AutoregressivePaths
@@ -43,8 +35,9 @@ class UCSV(StateSpace):
     variances :math:`s^2 = \sigma^2 / (1 - \rho^2)`, that gives :math:`s_\mu^2 < 1` and
     :math:`\bar\zeta = \log(1 - s_\mu^2) - s_\zeta^2 / 2`.
 
-    The prior is uniform on each :math:`\rho` and on :math:`s_\mu^2`, and half-normal with scale 2 on :math:`s_\zeta`.
-    The paper's, :math:`1 / (\sigma_\mu^2 \sigma_\zeta^2)`, leaves the posterior improper. Override :meth:`prior` for
+    The prior is uniform on :math:`\rho_\mu` and :math:`s_\mu^2`, and standard half-normal on :math:`s_\zeta`. That of
+    :math:`(1 + \rho_\zeta) / 2` favours persistence, since the copula cannot see a volatility that has none. The
+    paper's, :math:`1 / (\sigma_\mu^2 \sigma_\zeta^2)`, leaves the posterior improper. Override :meth:`prior` for
     another. The arguments are those of :class:`StateSpace`.
     """
 
@@ -52,16 +45,17 @@ class UCSV(StateSpace):
         return {
             "rho_mu": Uniform(-1.0, 1.0),
             "variance_mu": Uniform(0.0, 1.0),
-            "rho_zeta": Uniform(-1.0, 1.0),
-            "sd_zeta": HalfNormal(2.0),
+            "persistence_zeta": Kumaraswamy(5.0, 1.5),
+            "sd_zeta": HalfNormal(1.0),
         }
 
     def derive(self, p: Samples) -> Samples:
+        rho_zeta = 2 * p["persistence_zeta"] - 1
         return {
             "rho_mu": p["rho_mu"],
             "sigma2_mu": p["variance_mu"] * (1 - p["rho_mu"].square()),
-            "rho_zeta": p["rho_zeta"],
-            "sigma2_zeta": p["sd_zeta"].square() * (1 - p["rho_zeta"].square()),
+            "rho_zeta": rho_zeta,
+            "sigma2_zeta": p["sd_zeta"].square() * (1 - rho_zeta.square()),
         }
 
     def stationary(self, p: Samples) -> Laws:
@@ -90,21 +84,23 @@ class _MeanIntegrated(Equations):
     """Given the volatility the model is linear and Gaussian, so inference draws that path alone."""
 
     def margin(self, p: Samples, refine: int = 1) -> AuxiliaryMargin:
+        weights, parts = self.mixture(p, refine)
+        return AuxiliaryMargin.of_centred_normals(weights, parts.scale)
+
+    def mixture(self, p: Samples, refine: int = 1) -> tuple[Tensor, Normal]:
         variance_mu, mean_zeta, variance_zeta = _moments(p)
         weights, (nodes,) = normal_rule(1, (self.model.nodes or _NODES) * refine, mean_zeta.device)
         noise = torch.addcmul(mean_zeta, variance_zeta.sqrt(), nodes).exp()
-        return AuxiliaryMargin.of_centred_normals(weights, variance_mu + noise)
+        return weights, Normal(0.0, (variance_mu + noise).sqrt())
 
-    def pair(self, p: Samples) -> tuple[Distribution, list[Distribution]]:
+    def pair(self, p: Samples) -> tuple[Tensor, Distribution]:
         variance_mu, mean_zeta, variance_zeta = _moments(p)
         rho = p["rho_zeta"]
         weights, (first, fresh) = normal_rule(2, _PAIR_NODES, rho.device)
         nodes = torch.stack([first, rho * first + (1 - rho.square()).sqrt() * fresh], -1)
         variances = variance_mu + (mean_zeta + variance_zeta.sqrt() * nodes).exp()
         across = p["rho_mu"] * variance_mu * (1 - torch.eye(2).to(rho))
-        both = MultivariateNormal(rho.new_zeros(2), torch.diag_embed(variances) + across)
-        margins = [MixtureSameFamily(Categorical(weights), Normal(0.0, each.sqrt())) for each in variances.T]
-        return MixtureSameFamily(Categorical(weights), both), list(margins)
+        return weights, MultivariateNormal(rho.new_zeros(2), torch.diag_embed(variances) + across)
 
     def prior(self, p: Samples, length: int) -> AutoregressivePaths:
         return AutoregressivePaths(_moments(p)[1], p["rho_zeta"], p["sigma2_zeta"], length)
