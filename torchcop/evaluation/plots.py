@@ -5,10 +5,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 from scipy.stats import binom
+from torch import Tensor
 from torch.distributions import Distribution
 
-from torchcop.evaluation.scores import outcomes
-from torchcop.margins import probability, quantile
+from torchcop.evaluation.scores import outcomes, share_inside, transforms
+from torchcop.margins import quantile
+from torchcop.margins._rules import is_discrete
 from torchcop.training import Posterior
 
 if TYPE_CHECKING:
@@ -17,24 +19,51 @@ if TYPE_CHECKING:
 
 _ROWS_DRAWN = 5
 _MOST_PARAMETERS = 40
+_MOST_EFFECTS = 12
 
 
 @torch.no_grad()
 def plot_densities(prediction: Distribution, y: Any, axes: "Axes | None" = None) -> "Axes":
-    """Each row's predictive density, with a dotted line at its outcome. Pass a prediction of a few rows."""
+    """Each row's predictive density or masses, with its outcome marked. Pass a prediction of a few rows."""
     axes, values = axes or new_figure(5, 4).subplots(), outcomes(prediction, y)
     grid = quantile(prediction, torch.special.ndtr(values.new_tensor(np.linspace(-2.878, 2.878, 400)))[:, None])
+    if is_discrete(prediction):
+        return _plot_masses(prediction, grid, values, axes)
     low, high = grid[0], grid[-1]
-    density = prediction.log_prob(grid).exp().cpu()
+    below, through = transforms(prediction, grid)
+    atoms = (through > below).cpu()
+    density = prediction.log_prob(grid).exp().cpu().masked_fill(atoms, torch.nan)
     for row, value in enumerate(values.tolist()):
         (line,) = axes.plot(grid[:, row].cpu(), density[:, row])
         axes.fill_between(grid[:, row].cpu(), density[:, row], color=line.get_color(), alpha=0.15, linewidth=0)
         axes.axvline(value, color=line.get_color(), linestyle=":", linewidth=1.2)
+        masses = dict(
+            zip(grid[atoms[:, row], row].tolist(), (through - below)[atoms[:, row], row].tolist(), strict=True)
+        )
+        line.set_label(", ".join(f"P({at:g}) = {mass:.2f}" for at, mass in masses.items()) or "_no masses")
+    if atoms.any():
+        axes.legend(title="point masses", frameon=False)
     axes.set(title="Predictive densities and outcomes (dotted)", ylabel="density", ylim=(0, None))
     # Under a very skewed margin, the widest row would otherwise squeeze all the others into one spike.
     first, third = quantile(prediction, values.new_tensor([[0.25], [0.75]]))
-    if float(high.max() - low.min()) > 300 * float((third - first).median()):
-        axes.set_xscale("asinh", linear_width=float((third - first).min()))
+    if float(high.max() - low.min()) > 300 * float((third - first).median()) > 0:
+        axes.set_xscale("asinh", linear_width=float((third - first)[third > first].min()))
+    return axes
+
+
+def _plot_masses(prediction: Any, quantiles: Tensor, outcomes: Tensor, axes: "Axes") -> "Axes":
+    levels = getattr(prediction, "levels", ())
+    values = torch.arange(len(levels)).to(outcomes) if levels else torch.cat([quantiles.flatten(), outcomes]).unique()
+    masses, places = prediction.log_prob(values[:, None]).exp().cpu().expand(-1, len(outcomes)), values.cpu()
+    for row, outcome in enumerate(outcomes):
+        (line,) = axes.plot(places, masses[:, row], "o-", markersize=3, linewidth=0.6)
+        seen = (values == outcome).cpu()
+        axes.plot(places[seen], masses[seen, row], "o", markersize=10, fillstyle="none", color=line.get_color())
+    if levels:
+        axes.set_xticks(places, map(str, levels), parse_math=False)
+    elif (places == places.round()).all():
+        axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    axes.set(title="Predictive masses and outcomes (circled)", ylabel="probability", ylim=(0, None))
     return axes
 
 
@@ -42,15 +71,18 @@ def plot_densities(prediction: Distribution, y: Any, axes: "Axes | None" = None)
 def plot_calibration(
     prediction: Distribution, y: Any, axes: "Axes | None" = None, *, label: str | None = None
 ) -> "Axes":
-    """The share of outcomes inside the central intervals of each probability. Call it again to add a prediction."""
+    """The share of outcomes inside the central intervals of each probability. Call it again to add a prediction.
+
+    An outcome with a mass counts by the part of that mass that is inside.
+    """
     axes = axes or new_figure(4, 4).subplots()
-    needed = (2 * probability(prediction, outcomes(prediction, y)).value - 1).abs().cpu().numpy()
-    levels, rows = np.linspace(0, 1, 101), len(needed)
+    ends = transforms(prediction, outcomes(prediction, y))
+    levels, rows = np.linspace(0, 1, 101), len(ends[0])
     if not axes.lines:
         low, high = binom.interval(0.95, rows, levels)
         axes.fill_between(levels, low / rows, high / rows, color="0.9", label="95% band if calibrated")
         axes.plot([0, 1], [0, 1], color="0.5", linewidth=0.8)
-    axes.plot(levels, (needed <= levels[:, None]).mean(1), label=label)
+    axes.plot(levels, [float(share_inside(*ends, level).mean()) for level in levels], label=label)
     axes.set(title="Calibration", xlabel="probability of the interval", ylabel="share of outcomes inside")
     axes.set(xlim=(0, 1), ylim=(0, 1))
     axes.legend(loc="upper left", frameon=False)
@@ -58,13 +90,14 @@ def plot_calibration(
 
 
 def plot_regression(posterior: Posterior, y: Any, x: Any) -> "Figure":
-    """With held-out rows, their predictive densities and calibration. With none, the parameters' intervals."""
+    """With held-out rows, their predictive densities and calibration. With none, the effects or the parameters."""
     if y is None:
-        return _plot_parameters(posterior)
+        additive = posterior.model.choices().get("basis") in ("spline", "radial")
+        return _plot_effects(posterior) if additive else _plot_parameters(posterior)
     figure = new_figure(10, 4)
     left, right = figure.subplots(1, 2, width_ratios=(3, 2))
     prediction: Any = posterior.predict(x)
-    values = outcomes(prediction, y)
+    values = outcomes(prediction, posterior.model.response.encode(y))
     # Rows from across the range of the predictions, chosen with no look at their outcomes.
     order = prediction.mean.argsort()
     rows = order[((torch.arange(_ROWS_DRAWN) + 0.5) / _ROWS_DRAWN * len(order)).long().unique()]
@@ -73,8 +106,37 @@ def plot_regression(posterior: Posterior, y: Any, x: Any) -> "Figure":
     return figure
 
 
+def _plot_effects(posterior: Posterior) -> "Figure":
+    table = posterior.effects()
+    curves = [(name, curve.set_index("value")) for name, curve in table.groupby(level=0, sort=False)]
+    largest = sorted(range(len(curves)), key=lambda at: -np.ptp(curves[at][1]["mean"]))[:_MOST_EFFECTS]
+    columns = min(len(largest), 4)
+    rows = -(-len(largest) // columns)
+    figure, first = new_figure(max(3 * columns, 5), 0.4 + 2.6 * rows), None
+    for place, at in enumerate(sorted(largest)):
+        (name, curve), axes = curves[at], figure.add_subplot(rows, columns, place + 1, sharey=first)
+        first, values = first or axes, list(curve.index)
+        axes.axhline(0, color="0.7", linewidth=0.8)
+        if name in table.attrs["smooth"]:
+            axes.fill_between(values, curve["5%"], curve["95%"], alpha=0.2, linewidth=0)
+            axes.plot(values, curve["mean"].to_numpy())
+        else:
+            axes.vlines(range(len(curve)), curve["5%"], curve["95%"])
+            axes.plot(curve["mean"].to_numpy(), "o", markersize=4)
+            axes.set_xticks(range(len(curve)), map(str, values), parse_math=False, rotation=45 * (len(curve) > 4))
+            axes.set_xlim(-0.5, len(curve) - 0.5)
+        axes.set_xlabel(str(name), parse_math=False)
+    shown = f", the largest {len(largest)} of {len(curves)}" if len(largest) < len(curves) else ""
+    figure.suptitle(f"Effects on the normal score, with 90% intervals{shown}")
+    return figure
+
+
 def _plot_parameters(posterior: Posterior) -> "Figure":
     whole = posterior.summary()
+    if "inclusion" in posterior.samples:
+        # The coefficients of the likeliest terms come first.
+        likeliest = posterior.samples["inclusion"].flatten(0, 1).mean(0).flatten().argsort(descending=True, stable=True)
+        whole = whole[whole.index.str.startswith("beta[")].iloc[likeliest.tolist()]
     table = whole.head(_MOST_PARAMETERS)
     figure = new_figure(7, 1.2 + 0.22 * len(table))
     axes, place = figure.subplots(), -np.arange(len(table))

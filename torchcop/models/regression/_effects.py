@@ -3,13 +3,14 @@
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchcop.copulas.regression import row_scaling
-from torchcop.data import CovariateSchema
+from torchcop.data import CovariateSchema, DataError
 from torchcop.data._columns import CategoricalColumn, NumericColumn
 from torchcop.inference.diagnostics import Samples
 from torchcop.models.regression._terms import Smooth, TermBasis
@@ -24,7 +25,14 @@ def effects_on_grids(basis: TermBasis, schema: CovariateSchema, draws: Samples, 
         name: _summarise(basis, term, inputs, draws, level).set_axis(pd.Index(values, dtype=object))
         for term, name, values, inputs in _grids(basis, schema)
     }
-    return pd.concat(parts, names=["term", "value"])
+    if not parts:
+        raise DataError("No covariate varies, so there is no effect to give.")
+    # The values are a column, since an index would take the levels False and 0.0 of two terms for one.
+    table = pd.concat(parts.values(), ignore_index=True)
+    table.insert(0, "value", np.concatenate([part.index for part in parts.values()]))
+    table.index = pd.Index([name for name, part in parts.items() for _ in range(len(part))], name="term")
+    table.attrs["smooth"] = [basis.feature_names[at] for term in basis.terms[: basis.smooth] for at in term.columns]
+    return table
 
 
 def effects_on_rows(basis: TermBasis, inputs: Tensor, index: Any, draws: Samples, level: float) -> pd.DataFrame:

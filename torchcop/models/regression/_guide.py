@@ -125,7 +125,11 @@ class ConditionalGuide(nn.Module):
         self.loc, self.skew, self.log_tail = parameter(zero), parameter(zero), parameter(zero)
         self.log_scale = parameter(spread.log() - math.log(2))
         # Zero loadings are a saddle point.
-        self.loadings = parameter(zero.new_empty(len(zero), min(_FACTORS, len(zero))).normal_(std=0.01))
+        loadings = zero.new_empty(len(zero), min(_FACTORS, len(zero))).normal_(std=0.01)
+        # The data say little of tau, so all the scales over it move together.
+        ratios = slice(1, 1 + target.sizes.get("local_scale", 0) + 1)
+        loadings[ratios, 0] = (2 / spread[ratios]) / math.sqrt(ratios.stop + 2)
+        self.loadings = parameter(loadings)
         self.noise_loc, self.noise_log_scale = (
             parameter(zero.new_zeros(target.features.shape[-1])).requires_grad_(target.noise_size > 0) for _ in range(2)
         )

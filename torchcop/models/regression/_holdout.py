@@ -19,6 +19,7 @@ NO_RECALIBRATION = (1.0, 1.0, 0.0)
 _MOST_ROWS = 5000
 _ENOUGH_ROWS = 500
 _LEAST_GROUP = 4
+_MANY_PATTERNS = 100
 _NODES = 8
 _LEAST_GAIN = 3.0  # Nats in all: the price of three parameters in Akaike's criterion.
 _LEVEL = 0.9
@@ -39,12 +40,28 @@ def hold_out(batch: Batch, share: float, members: int) -> Data:
     rows, device = len(batch["score"]), batch["score"].device
     size = min(max(round(share * rows), 2), _MOST_ROWS)
     groups = max(min(members // _LEAST_GROUP, math.ceil(_ENOUGH_ROWS / size), rows // size), 1)
-    fold = torch.randperm(rows).to(device) // size
+    fold = _shuffle(batch) // size
     held = fold < groups
     if groups > 1:
         batch = batch | {"used": fold[:, None] != torch.arange(members, device=device) % groups}
     training = batch if groups > 1 else {name: values[~held] for name, values in batch.items()}
     return Data(training, {name: values[held] for name, values in batch.items()})
+
+
+def _shuffle(batch: Batch) -> Tensor:
+    """A random place for each row. Under a response with masses, rows with the same covariates stay together.
+
+    Counts and ratings often repeat a unit, and a network that learnt the units by heart would validate well and
+    predict new ones badly. Where the patterns are few they are categories, and are shuffled like any rows.
+    """
+    rows, device = len(batch["score"]), batch["score"].device
+    places = torch.randperm(rows).to(device)
+    if "lower" not in batch or batch["x"].dim() != 2:
+        return places
+    patterns, pattern = batch["x"].unique(dim=0, return_inverse=True)
+    if len(patterns) < max(_MANY_PATTERNS, rows / 20):
+        return places
+    return places[pattern].argsort(stable=True).argsort()
 
 
 def recalibrate(loc: Tensor, scale: Tensor, factors: Tensor, unseen: Tensor | None = None) -> tuple[Tensor, ...]:

@@ -114,9 +114,12 @@ class Prior(nn.Module):
         return {"beta": coefficients[..., :-1], "intercept": coefficients[..., -1]}
 
     def log_inclusion_mass(self, inclusion: Tensor) -> Tensor:
-        """Every number of terms is equally likely, as is every set of that many."""
-        size = inclusion.sum(-1)
-        return (size + 1).lgamma() + (self.terms - size + 1).lgamma() - math.lgamma(self.terms + 2)
+        """Terms are in with a shared probability that is Beta(1, terms).
+
+        A uniform one would let in many weak terms, since their sum of squares evens out the rows' scaling.
+        """
+        size, terms = inclusion.sum(-1), self.terms
+        return (size + 1).lgamma() + (2 * terms - size).lgamma() - math.lgamma(2 * terms + 1) + math.log(terms)
 
     def program(self, sample: Callable[[str, Any], Tensor], one: Tensor) -> Samples:
         """The prior as Pyro statements, through ``sample``. A coefficient that is out is still drawn from its slab."""

@@ -7,7 +7,7 @@ from torch.nn.functional import one_hot
 from torchcop.models.regression._collapsed import Collapsed
 
 _FLIPS_AT_ONCE = 32
-_JUMPS = 4
+_JUMPS = 6
 
 
 @torch.no_grad()
