@@ -50,11 +50,13 @@ def infer_table_column(cells: Cells) -> TableColumn:
     if kind in ("date", "duration"):
         raise DataError(f"Column {name!r} holds {kind}s. Drop it, make it the index, or convert it to numbers.")
     if kind == "number":
-        ends = np.concatenate(read_bounds(TableColumn(name, "real"), cells))
+        lower, upper = read_bounds(TableColumn(name, "real"), cells)
+        ends = np.concatenate([lower, upper])
         values = np.unique(ends[np.isfinite(ends)])
         # An open end lies one float inside its number.
         whole = (abs(values - values.round()) <= np.spacing(abs(values))).all() and (abs(values) < 2**40).all()
-        result, seen = TableColumn(name, "whole" if whole else "real"), values.tolist()
+        # Bands with round ends say nothing of the numbers within them.
+        result, seen = TableColumn(name, "whole" if whole and (lower == upper).any() else "real"), values.tolist()
     else:
         seen = as_codes(cells)[1]
         if isinstance(dtype, pd.CategoricalDtype) and dtype.ordered:

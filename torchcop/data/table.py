@@ -62,6 +62,8 @@ class TableSchema:
 
         An observed cell has equal bounds, and a missing one infinite bounds. A tensor's results stay on its device.
         """
+        if isinstance(y, pd.Series) and len(self.names) > 1 and set(self.names) <= set(y.index):
+            raise DataError("y is one row as a Series. Pass a table, as table.iloc[[0]] is.")
         cells, named = _split(y)
         if named and self.named:
             given = [each.name for each in cells]

@@ -17,6 +17,7 @@ _REACH = 20.0
 _STEP = 1e-5
 _LEAST_INFORMATION = 1e-6
 _SAMPLING_DRAWS = 200
+_FLAT = 0.02  # The information of a free number whose standard error is seven.
 
 
 class Estimate(NamedTuple):
@@ -54,9 +55,27 @@ def maximum_likelihood(
     values, vectors = torch.linalg.eigh(information)
     if (values < -0.1).any():
         problems.append("the search ended where the likelihood has no peak")
-    # On the edge of a parameter's range the likelihood is flat, and the standard error comes out huge.
+    elif flat := _flat_parameters(free, vectors.T[values < _FLAT], report):
+        problems.append(
+            f"the likelihood is flat in {', '.join(flat)}, so standard errors mean little: the estimate is on the edge "
+            "of its range, where another family may suit, or the data cannot tell it"
+        )
     covariance = (vectors / values.abs().clamp(min=_LEAST_INFORMATION)) @ vectors.T
     return describe(free, covariance, value, report, rows, problems)
+
+
+def _flat_parameters(free: Tensor, directions: Tensor, report: Callable[[Tensor], Samples]) -> list[str]:
+    """For each direction, the parameter that changes most along it, for its size."""
+    here, names = report(free), []
+    for direction in directions:
+        there = report(free + direction)
+        change = {
+            name: float(((there[name] - each).abs() / (there[name].abs() + each.abs() + 1e-12)).max())
+            for name, each in here.items()
+            if each.numel()
+        }
+        names.append(max(change, key=change.__getitem__))
+    return list(dict.fromkeys(names))
 
 
 def climb(

@@ -65,7 +65,7 @@ def test_a_censored_margin_matches_scipy_and_kaplan_meier():
     shape, _, scale = stats.weibull_min.fit(data, floc=0)
     fitted = model.fitted_margins.parameters(0, {})
     assert [float(fitted["concentration"]), float(fitted["scale"])] == pytest.approx([shape, scale], rel=1e-3)
-    values, masses, _ = _estimate(model.observed["lower"][:, 0], model.observed["upper"][:, 0])
+    values, masses, *_ = _estimate(model.observed["lower"][:, 0], model.observed["upper"][:, 0])
     assert masses.cumsum(0)[:-1].numpy() == pytest.approx(stats.ecdf(data).cdf.evaluate(values[:-1]), abs=1e-5)
 
 

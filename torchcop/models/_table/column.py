@@ -36,7 +36,7 @@ class ColumnMargin:
     """A margin with ``size`` free numbers, of which a kernel, ranks or a given distribution have none.
 
     With covariates, a parametric margin is a regression of its first parameter, and a kernel or discrete one is a
-    normal regression of its normal scores.
+    normal regression of its normal scores. Without them, gaps that depend on other columns can shift those scores.
 
     Args:
         name: One of ``NAMES`` but "auto"; or the class name of ``given``.
@@ -52,6 +52,8 @@ class ColumnMargin:
         self.base = given
         if given is None and name in nonparametric.NAMES:
             self.base = nonparametric.build(name, {key[5:]: each for key, each in learnt.items() if key[:5] == "base."})
+        if self.base is not None and "shift" in learnt:
+            self.base = Shifted(self.base, *learnt["shift"])
         self.slopes = len(learnt["slope_unit"]) if "slope_unit" in learnt else 0
         self.size = (len(learnt["centre"]) if "centre" in learnt else 0) + self.slopes
 
@@ -88,6 +90,18 @@ class ColumnMargin:
             if x is not None:
                 learnt["slope_unit"], learnt["x_mean"] = learnt["unit"][0] / x.std(0), x.mean(0)
         return cls(name, learnt, {key: each.outer for key, each in links.items()})
+
+    def shifted(self, shift: Tensor) -> ColumnMargin:
+        """The margin under which this one's normal scores have the mean and the sd in ``shift``."""
+        return ColumnMargin(self.name, self.learnt | {"shift": shift}, self.outers)
+
+    def snap(self, values: Tensor) -> Tensor:
+        """Move a value onto one that has a mass, if only float32's rounding parts the two."""
+        key = "base.atoms" if self.name == "inflated_kde" else "values" if self.name in CUMULATIVE else "base.values"
+        if not self.has_ties or (known := self.learnt.get(key)) is None:
+            return values
+        nearest = known[torch.searchsorted((known[1:] + known[:-1]) / 2, values.contiguous())]
+        return torch.where((values.float() == nearest.float()) & (nearest != nearest.round()), nearest, values)
 
     def to(self, device: torch.device) -> ColumnMargin:
         given = None if self.given is None else margin_to(self.given, device)
@@ -146,7 +160,7 @@ class ColumnMargin:
             end = ends_of(margin, upper.masked_fill(no_high, stand_in))[1]
         point = observed & (start == end)
         log_density = start.new_zeros(())
-        if not self.discrete:
+        if not (self.discrete or (self.name.startswith("rank") and not self.size)):
             log_density = margin.log_prob(lower.masked_fill(~observed, stand_in))
         log_density = torch.where(point, log_density, 0.0)
         return ColumnCells(start.masked_fill(no_low, -math.inf), end.masked_fill(no_high, math.inf), log_density)

@@ -18,6 +18,7 @@ from torchcop.data.table import locate
 from torchcop.inference.diagnostics import Samples
 from torchcop.inference.maximize import maximize
 from torchcop.margins import margin_to
+from torchcop.models._table import gaps
 from torchcop.models._table.column import NAMES, ColumnCells, ColumnMargin
 from torchcop.models._table.parametric import FAMILIES
 from torchcop.models.base import Batch
@@ -96,6 +97,14 @@ class TableMargins:
             start.append(_fit_alone(margin, lower, upper, x) if margin.size else free)
         return cls(columns, [str(name) for name in schema.names], start, two_stage)
 
+    def allow_for_gaps(self, batch: Batch) -> TableMargins:
+        """Correct the margins that took their shape from values which the other columns show to be no fair sample."""
+        cells, columns = self.cells(self.encode(batch))[0], list(self.columns)
+        for at, shift in gaps.shifts(cells.centres(), cells.missing, cells.exact).items():
+            if not columns[at].size and columns[at].given is None and columns[at].name != "uniform":
+                columns[at] = columns[at].shifted(shift)
+        return TableMargins(columns, self.names, self.start, self.two_stage)
+
     def to(self, device: torch.device) -> TableMargins:
         if self.start[0].device == device:
             return self
@@ -108,6 +117,10 @@ class TableMargins:
         A value that its margin cannot produce raises ``DataError`` if ``strict``, and else has zero density.
         """
         own, parts = self.to(batch["lower"].device), []
+        batch = batch | {
+            end: torch.stack([each.snap(batch[end][:, at]) for at, each in enumerate(own.columns)], -1)
+            for end in ("lower", "upper")
+        }
         for at, (margin, free) in enumerate(zip(own.columns, own.start, strict=True)):
             lower, upper = batch["lower"][:, at], batch["upper"][:, at]
             cells, bad = _possible_cells(margin, margin.parameters(free), lower, upper, batch.get("x"))
@@ -153,10 +166,10 @@ class TableMargins:
                 list(zip(*(each.unbind(-1) for each in (low, high, log_density)), strict=True)),
             )
             for at in self.joint:
-                gaps, impossible = batch["missing"][:, at], parts[at][2] == -math.inf
+                unseen, impossible = batch["missing"][:, at], parts[at][2] == -math.inf
                 bounds = (
-                    batch["lower"][..., at].masked_fill(gaps, -math.inf),
-                    batch["upper"][..., at].masked_fill(gaps, math.inf),
+                    batch["lower"][..., at].masked_fill(unseen, -math.inf),
+                    batch["upper"][..., at].masked_fill(unseen, math.inf),
                 )
                 cells = own.columns[at].cells(own.parameters(at, reported), *bounds, batch.get("x"))
                 parts[at] = cells._replace(log_density=cells.log_density.masked_fill(impossible, -math.inf))
@@ -251,7 +264,10 @@ def _refuse(bad: Tensor, name: Any, margin: str, lower: Tensor, upper: Tensor, i
         at = int(bad.nonzero()[0])
         low, high = float(lower[at]), float(upper[at])
         value = f"{low:g}" if low == high else f"the range from {low:g} to {high:g}"
+        cure = "Correct the value, or choose a margin that covers it, such as 'kde'."
+        if margin == "uniform":
+            cure = "Values must lie strictly between 0 and 1: divide ranks by n + 1, or use the margin 'rank'."
         raise DataError(
             f"Column {name!r} has {value} in row {at if index is None else row_label(index, at)}, which its margin "
-            f"{margin!r} cannot produce. Correct the value, or choose a margin that covers it, such as 'kde'."
+            f"{margin!r} cannot produce. {cure}"
         )

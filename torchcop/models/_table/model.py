@@ -1,6 +1,7 @@
 """The base of models whose response is a table."""
 
 import math
+import numbers
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
@@ -77,6 +78,8 @@ class TableModel(Model):
             raise DataError(f"y has {rows} rows. Pass at least {_LEAST_ROWS}.")
         self.index = index_of(y, rows)
         self.fitted_margins = TableMargins.fit(self.margin_choices, self.table, bounds, self.two_stage, self.index)
+        if self.response_kind == "table" and x is None:
+            self.fitted_margins = self.fitted_margins.allow_for_gaps(bounds)
         self.observed, self.rows = self.fitted_margins.encode(bounds, self.index), rows
         self.sampling_draws = {}
         return Data(self.observed)
@@ -115,21 +118,30 @@ class TableModel(Model):
 
     def imputation_draws(self, samples: Samples, draws: int | None, quantile: float | None) -> Samples:
         """The parameters for each imputed table."""
-        if quantile is not None and not 0 < quantile < 1:
-            raise ValueError(f"quantile must be between 0 and 1, not {quantile}.")
+        if quantile is not None and not (isinstance(quantile, numbers.Real) and 0 < float(quantile) < 1):
+            raise ValueError(f"quantile must be one number between 0 and 1, not {quantile!r}.")
         return thin(samples, (100 if quantile is None else 300) if draws is None else draws, fill=True)
 
     def imputed_table(self, values: Tensor, batch: Batch, index: pd.Index, quantile: float | None) -> pd.DataFrame:
         """Draws ``(draws, rows, columns)`` as tables, or their quantile as one. Observed cells keep their values."""
         values = self.within_bounds(values, batch["lower"], batch["upper"])
         if quantile is not None:
-            return self.table.decode(values.kthvalue(math.ceil(quantile * len(values)), 0).values, index)
+            return self.decode(values.kthvalue(math.ceil(quantile * len(values)), 0).values, index)
         labels = [np.arange(len(values)).repeat(len(index))]
         labels += [
             index.get_level_values(at)[np.tile(np.arange(len(index)), len(values))] for at in range(index.nlevels)
         ]
         names = ["draw", *(index.names if index.nlevels > 1 else [index.name or "row"])]
-        return self.table.decode(values.flatten(0, 1), pd.MultiIndex.from_arrays(labels, names=names))
+        return self.decode(values.flatten(0, 1), pd.MultiIndex.from_arrays(labels, names=names))
+
+    def decode(self, values: Tensor, index: Any = None) -> pd.DataFrame:
+        """Draws ``(rows, columns)`` as a table. Whole numbers stay whole under a continuous margin."""
+        columns = list(values.unbind(-1))
+        for at, (known, margin) in enumerate(zip(self.table.columns, self.fitted_margins.columns, strict=True)):
+            if known.kind == "whole" and not margin.discrete:
+                rounded = columns[at].round()
+                columns[at] = torch.where(margin.support.check(rounded), rounded, columns[at].ceil())
+        return self.table.decode(torch.stack(columns, -1), index)
 
     def within_bounds(self, values: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
         """A draw can leave its cell by rounding, or where a margin moves it to a value that was seen."""
@@ -150,7 +162,10 @@ class TableModel(Model):
 
     def choices(self) -> dict[str, Any]:
         picked = dict(zip(self.fitted_margins.names, (each.name for each in self.fitted_margins.columns), strict=True))
-        return {"margins": picked}
+        shifted = [
+            name for name, each in zip(picked, self.fitted_margins.columns, strict=True) if "shift" in each.learnt
+        ]
+        return {"margins": picked} | ({"corrected_for_gaps": shifted} if shifted else {})
 
     def arguments(self) -> dict[str, Any]:
         given = {"margins": self.margin_choices, "two_stage": self.two_stage, "censored": self.censored}

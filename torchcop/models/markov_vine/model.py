@@ -205,7 +205,7 @@ class MarkovVine(TableModel):
         features = self._features_for(x, n, draw)
         scores = self.family.build_process(draw).generate(like.new_empty(n, len(self.names)).normal_())
         index = x.index if isinstance(x, pd.DataFrame | pd.Series) else None
-        return self.table.decode(self.fitted_margins.quantile(scores, draw, features), index)
+        return self.decode(self.fitted_margins.quantile(scores, draw, features), index)
 
     @torch.no_grad()
     def impute(  # type: ignore[override]

@@ -63,6 +63,8 @@ class PredictiveRow(Distribution):
 
         A column is a name, or a position among :attr:`columns`. A value is a number, a label or a ``pd.Interval``.
         """
+        if isinstance(values, pd.Series | pd.DataFrame):
+            values = dict(values.items())
         if not isinstance(values, Mapping):
             raise ValueError(f"condition takes a dictionary from columns to values, not {values!r}.")
         named = {self.columns[locate(self.columns, key, "the given values")]: each for key, each in values.items()}
@@ -89,7 +91,7 @@ class PredictiveRow(Distribution):
         if n % (rows := self.batch_shape.numel()):
             raise DataError(f"n={n} is not a multiple of the {rows} rows given. Pass n={rows} for one draw a row.")
         labels = index[list(range(rows)) * (n // rows)] if index is not None and len(index) == rows else None
-        return self._model.table.decode(self._whole_rows(n // rows).flatten(0, 1), labels)
+        return self._model.decode(self._whole_rows(n // rows).flatten(0, 1), labels)
 
     @property
     def mean(self) -> Tensor:
@@ -106,6 +108,9 @@ class PredictiveRow(Distribution):
         if not ((levels > 0) & (levels < 1)).all():
             raise ValueError(f"A quantile's level must be between 0 and 1, not {level}.")
         return self._reference.sort(0).values[(levels * len(self._reference)).ceil().long() - 1]
+
+    def icdf(self, value: Tensor) -> Tensor:
+        raise NotImplementedError("A row has no inverse cdf. Use quantile(level) for each column's quantiles.")
 
     def __repr__(self) -> str:
         given = f", given {list(self._given)}" if self._given else ""

@@ -202,7 +202,7 @@ class Multivariate(TableModel):
 
     def simulate(self, samples: Samples, n: int, x: Any = None, given: Mapping[Any, Any] | None = None) -> pd.DataFrame:
         index = x.index if isinstance(x, pd.DataFrame | pd.Series) else None
-        return self.predict(samples, x, draws=200).condition(given or {}).simulate(n, index)
+        return self.predict(samples, x, draws=200).condition({} if given is None else given).simulate(n, index)
 
     @torch.no_grad()
     def impute(  # type: ignore[override]
