@@ -16,13 +16,20 @@ CASES = {
     "grid": (1, 1, 1.0, "grid"),
     "sequential": (2, 1, 0.5, "sequential"),
 }
+AUTOREGRESSIVE = {
+    "AR": (4, 1, None, "auto"),
+    "VAR": (2, 5, None, "auto"),
+    "AR, va2": (4, 1, 7.0, "va2"),
+    "AR, sequential": (2, 1, 0.5, "sequential"),
+}
 
 
 def measure(case: str, length: int, repeats: int) -> dict[str, float]:
-    order, series, mean, latent = CASES[case]
+    order, series, mean, latent = (CASES | AUTOREGRESSIVE)[case]
     y = signal.lfilter([0.8], [1, -0.6], np.random.default_rng(0).normal(size=(length, series)), axis=0)
     y = y if mean is None else stats.poisson(mean).ppf(stats.norm.cdf(y))
-    model = tc.models.MarkovVine(order, margins="rank" if mean is None else "discrete")
+    kind = tc.models.Autoregressive if case in AUTOREGRESSIVE else tc.models.MarkovVine
+    model = kind(order, margins="rank" if mean is None else "discrete")
     # The default plan takes fewer draws a step on a longer series, which would flatter the ratio.
     model.training_plan = lambda: tc.models.base.TrainingPlan(particles=2)
     module = tc.training.CopulaModule(model, tc.guides.VBDA(model, latent))
@@ -35,7 +42,7 @@ def main(cases: list[str], short: int, long: int, repeats: int):
     """Print the median processor time of the loss and its gradient, the peak of its tensors' memory, and the growth.
 
     Args:
-        cases: Keys of ``CASES``.
+        cases: Keys of ``CASES``, for Markov vines, and of ``AUTOREGRESSIVE``.
         short: The length of the shorter series.
         long: That of the longer.
         repeats: The steps that are timed.

@@ -4,11 +4,13 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from torchcop.inference.vbda import VBDA
+from torchcop.inference.vbda.choice import choose_family
 from torchcop.models._table.margins import MarginChoices
 from torchcop.models.autoregressive._family import AutoregressiveFamily
 from torchcop.models.autoregressive._guide import CurvedGuide
 from torchcop.models.base import TrainingPlan
 from torchcop.models.markov_vine import MarkovVine
+from torchcop.models.markov_vine._guide import latent_site
 
 _CELLS_IN_STEP, _MOST_DRAWS = 2**15, 16
 
@@ -48,8 +50,9 @@ class Autoregressive(MarkovVine):
         return VBDA(self, global_guide=CurvedGuide)
 
     def training_plan(self) -> TrainingPlan:
-        if self.has_latent:
+        if (site := latent_site(self)) is not None and choose_family(site) != "va2":
             return super().training_plan()
+        # The density is so cheap that a step of many draws costs little more than a step of one.
         draws = min(max(_CELLS_IN_STEP // (self.rows * len(self.names)), 2), _MOST_DRAWS)
         return TrainingPlan(steps=300, learning_rate=0.1, particles=draws)
 
