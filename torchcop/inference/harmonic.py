@@ -12,8 +12,7 @@ from torchcop.inference.hmc import LogDensity, Record, State, evaluate
 # Ranges of a trajectory's angle.
 QUARTER_TURN, PAST_THE_MEAN = (1.25, 1.8), (1.6, 2.2)
 
-_TARGET_ACCEPTANCE, _CAREFUL_ACCEPTANCE = 0.78, 0.95
-_SETTLING_STEPS = 40
+_TARGET_ACCEPTANCE = 0.78
 _DIVERGENCE = 1000.0
 _WIDEST_STEP = 2.2
 _SHORT_STEP, _SHORT_SHARE = 0.3, 0.08
@@ -73,8 +72,7 @@ class Trajectories:
 
     def __init__(self, turn: tuple[float, float], most_steps: int, angle: float = 1.0) -> None:
         self.turn, self.most_steps, self.angle = turn, most_steps, angle
-        self._tuned = self._settled = 0
-        self._target = _TARGET_ACCEPTANCE
+        self._tuned = 0
         self._caution: Tensor | float = 1.0
 
     def step(self, log_density: LogDensity, state: State, frame: Frame, tune: bool) -> tuple[State, Record]:
@@ -89,11 +87,7 @@ class Trajectories:
             # A chain that is still far out slows down by itself, without holding the others back.
             factor = torch.where(record.acceptance < 0.01, 0.4, 2.0).to(angle)
             self._caution = (self._caution * factor).clamp(1e-3, 1.0)
-            self._settled += 1
-            if self._settled > _SETTLING_STEPS and bool(record.divergent.any()):
-                # The target is curved, as a short table's correlations are, so steps must suit its narrow parts.
-                self._target += (_CAREFUL_ACCEPTANCE - self._target) / 3
-            error = float(record.acceptance.mean()) - self._target
+            error = float(record.acceptance.mean()) - _TARGET_ACCEPTANCE
             self.angle = min(self.angle * math.exp(error / (self._tuned + 1) ** 0.6), _WIDEST_STEP)
         return state, record
 
