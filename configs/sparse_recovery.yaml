@@ -1,5 +1,5 @@
 fits: [horseshoe mcmc, spike_slab mcmc, spike_slab svi]
-seeds: 5
+seeds: 4
 rows: 300
 covariates: 200
 signals: 5

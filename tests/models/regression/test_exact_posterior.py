@@ -92,6 +92,7 @@ def test_maximum_likelihood_agrees_with_a_dense_grid():
     assert posterior.diagnostics["log_likelihood"] == pytest.approx(max(values), abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("horseshoe", "heteroscedastic"), [(True, False), (False, True), (True, True)])
 def test_simulation_based_calibration(horseshoe, heteroscedastic):
     """Each member of the batch is a data set of its own, drawn from the prior."""
@@ -148,7 +149,7 @@ def test_agrees_with_pyros_nuts():
 
 
 @pytest.mark.filterwarnings("ignore:The SVI fit failed its check")
-@pytest.mark.parametrize(("method", "bound"), [("mcmc", 0.15), ("svi", 0.3)])
+@pytest.mark.parametrize(("method", "bound"), [pytest.param("mcmc", 0.15, marks=pytest.mark.slow), ("svi", 0.3)])
 def test_asset_pricing_example(data_folder, method, bound):
     data = pd.read_csv(data_folder / "ff5_axp_monthly.csv")
     model = tc.models.Regression(

@@ -10,6 +10,7 @@ import torchcop as tc
 from torchcop.inference.diagnostics import bulk_ess
 from torchcop.models import Regression
 from torchcop.models.regression._holdout import hold_out
+from torchcop.models.regression._response import Response, choose_margin
 
 LEVELS = ["poor", "fair", "good", "great"]
 ignore_checks = pytest.mark.filterwarnings("ignore::torchcop.FitWarning")
@@ -62,8 +63,6 @@ def test_what_auto_picks(make, expected):
 
 @pytest.mark.parametrize("name", ["concrete.csv", "energy.csv", "kin8nm.csv.gz", "power_plant.csv", "yacht.csv"])
 def test_rounded_continuous_targets_stay_continuous(data_folder, name):
-    from torchcop.models.regression._response import Response, choose_margin
-
     y = pd.read_csv(data_folder / f"uci_{name}", usecols=["y"])["y"]
     for some in (y, y.sample(60, random_state=0)):
         response = Response.infer(some)
@@ -92,9 +91,7 @@ def test_the_predictive_is_one_distribution(fitted):
         edges = grid = torch.arange(3000.0, dtype=torch.float64)[:, None]
         masses = prediction.log_prob(grid).exp()
         likely = (masses > 1e-5) & (prediction.cdf(grid) < 1)
-        assert torch.equal(
-            prediction.icdf(prediction.cdf(grid[:99]))[likely[:99]], grid.expand(-1, 3)[likely][: likely[:99].sum()]
-        )
+        assert (prediction.icdf(prediction.cdf(grid[:99])) == grid[:99])[likely[:99]].all()
         assert prediction.log_prob(torch.tensor([[-1.0], [0.5]])).isneginf().all()
     torch.testing.assert_close(masses.cumsum(0), prediction.cdf(edges), atol=1e-5, rtol=0)
     torch.testing.assert_close(masses.sum(0), torch.ones(3).double(), atol=1e-5, rtol=0)
@@ -202,7 +199,7 @@ def test_bad_responses(y, margin, message):
 
 
 def test_an_impossible_outcome_is_named(fitted):
-    kind, posterior = fitted
+    _, posterior = fitted
     with pytest.raises(tc.DataError, match="row 0"):
         posterior.log_score([-1.0], X[:1])
 

@@ -123,6 +123,7 @@ def test_an_awkward_response_warns(train, spoil, margin, message):
         Regression(margin=margin).prepare(spoil(train[0]), train[1])
 
 
+@pytest.mark.slow
 def test_one_wild_covariate_does_not_wipe_out_its_column():
     y, x = arrays(600)
     clean = tc.fit(Regression(members=4), y[:400], x[:400], steps=60, **QUICK)
@@ -188,6 +189,7 @@ def test_a_frozen_network_is_the_linear_basis_on_its_features():
     torch.testing.assert_close(frozen.samples, linear.samples)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torchcop.FitWarning")
 def test_an_ensemble_of_a_users_network_under_mcmc():
     basis = nn.Sequential(nn.Linear(3, 3).requires_grad_(False), network())
@@ -200,6 +202,7 @@ def test_an_ensemble_of_a_users_network_under_mcmc():
     assert len(posterior.diagnostics["r_hat"]) == 3
 
 
+@pytest.mark.slow
 def test_images_and_tokens_as_covariates():
     images, tokens = torch.randn(200, 1, 4, 4), torch.randint(5, (200, 2))
     convolution = nn.Sequential(nn.Conv2d(1, 2, 4), nn.BatchNorm2d(2), nn.Flatten())
@@ -220,6 +223,7 @@ def test_heteroscedastic_linear_form_finds_the_noise():
     assert varying.log_score(y, x).mean() > plain.log_score(y, x).mean() + 0.03
 
 
+@pytest.mark.slow
 def test_a_small_noisy_table_is_not_overfitted():
     x = torch.randn(5300, 10, dtype=torch.float64)
     y = ((0.3 * x[:, 0] - 0.2 * x[:, 1] + torch.randn(5300)) / 2).exp()
@@ -249,9 +253,12 @@ def test_recalibration_mends_overconfidence_and_leaves_the_calibrated_alone():
     assert float(fit_recalibration(loc, loc + 0.2, batch)[0][1]) == pytest.approx(3, rel=0.06)
 
 
-def test_one_training_step_runs_on_the_meta_device(train):
-    module = tc.training.CopulaModule(Regression())
-    batch = next(iter(module.dataloaders(*train)[0]))
+@pytest.mark.parametrize(
+    ("options", "counts"), [({}, False), ({}, True), ({"basis": "spline", "prior": "spike_slab", "knots": 4}, True)]
+)
+def test_one_training_step_runs_on_the_meta_device(train, options, counts):
+    module = tc.training.CopulaModule(Regression(**options))
+    batch = next(iter(module.dataloaders(train[0].round() if counts else train[0], train[1])[0]))
     module._logs = False
     module.to("meta").training_step({name: values.to("meta") for name, values in batch.items()}).backward()
     assert {parameter.grad.device.type for parameter in module.parameters()} == {"meta"}

@@ -71,7 +71,7 @@ def test_the_guide_agrees_with_mcmc(counts, tmp_path):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torchcop.FitWarning")
 def test_many_rows_do_not_let_in_noise():
-    """Without the intercept, noise covariates would get in because they even out the rows' scaling."""
+    """Without the intercept, noise covariates could get in because they even out the rows' scaling."""
     random = np.random.default_rng(0)
     x = random.normal(size=(3000, 15))
     y = x[:, 0] - x[:, 1] + random.normal(size=3000)

@@ -218,7 +218,8 @@ class Collapsed(nn.Module):
             sums = tuple(torch.stack(each).sum(0) for each in zip(*parts, strict=True))
         log_density, cross, gram = (*sums, self.gram)[:3]
         kept, active = scale, None
-        if self.prior.selects:
+        # Features that are out add rows of the identity. Dropping them needs a count that a device would have to send.
+        if self.prior.selects and scale.is_cpu:
             out = scale == 0
             active = out.argsort(dim=-1, stable=True)[..., : width - int(out.sum(-1).min())]
             kept, cross = scale.gather(-1, active), cross.gather(-1, active)

@@ -15,7 +15,7 @@ class System(NamedTuple):
         matrix: :math:`I + \Lambda B'WB \Lambda`.
         vector: :math:`\Lambda B'W S^{-1} z`.
         log_density: That of the scores at :math:`\beta = 0`.
-        active: Under selection, the features that ``matrix`` and ``vector`` keep, which include all that are in.
+        active: If not all, the features that ``matrix`` and ``vector`` keep, which include all that are in.
     """
 
     scale: Tensor
