@@ -21,9 +21,10 @@ from torchcop.training import fit
 
 _MODELS = {"regression": Regression}
 _MODEL_OPTIONS: dict[str, tuple[Any, str]] = {
-    "basis": (str, "mlp or linear."),
-    "margin": (str, "auto, kde, asymmetric_laplace or normal."),
-    "prior": (str, "ridge or horseshoe."),
+    "basis": (str, "mlp, linear, spline or radial."),
+    "margin": (str, "auto, kde, log_kde, inflated_kde, discrete, asymmetric_laplace or normal."),
+    "prior": (str, "ridge, horseshoe or spike_slab."),
+    "knots": (int, "The size of a spline or radial basis."),
     "heteroscedastic": (bool, "Whether the noise depends on the features."),
     "members": (int, "The size of the ensemble."),
     "standardize": (bool, "Whether to centre and scale the covariates."),

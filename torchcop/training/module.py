@@ -17,12 +17,11 @@ from torchcop.inference.vbda import VBDA
 from torchcop.models.base import Batch, Data, Model, TrainingPlan
 from torchcop.training._batches import Batches, count_rows
 from torchcop.training._guides import GuideChoice, make_guide
-from torchcop.training._isolation import local_pyro, seeded
+from torchcop.training._isolation import clean_import, local_pyro, seeded
 from torchcop.training.inference import FitWarning, Sampling, conclude
 from torchcop.training.posterior import Posterior
 
-# Importing Lightning adds warning filters.
-with warnings.catch_warnings():
+with clean_import():
     import lightning.pytorch as lightning
 
 _WARM_UP_STEPS = 30
