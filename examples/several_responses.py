@@ -83,7 +83,7 @@ def main(copula: str = "gaussian", steps: int = 600, seed: int = 0) -> dict[str,
     """Of every five weeks in 2014, train on three, stop by one, and score one.
 
     Args:
-        copula: A family of ``tc.nn.CopulaHead``, such as ``student_t`` or ``frank``.
+        copula: A family of tc.nn.CopulaHead, such as student_t or frank.
         steps: The training steps of each model.
         seed: For the networks and their batches.
     """

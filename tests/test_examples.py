@@ -19,7 +19,7 @@ def assert_printed(scores, rows, output):
 
 @pytest.mark.filterwarnings("ignore::torchcop.FitWarning")
 def test_recurrent_basis_runs(capsys):
-    assert_printed(recurrent_basis.main(days=200, window=5, width=4, steps=30), 40, capsys.readouterr().out)
+    assert_printed(recurrent_basis.main(days=200, window=5, width=4, steps=100), 40, capsys.readouterr().out)
 
 
 def test_a_window_holds_only_the_days_before_its_response():
