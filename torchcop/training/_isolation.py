@@ -13,7 +13,7 @@ from torch.distributions import Distribution
 
 @contextmanager
 def clean_import() -> Iterator[None]:
-    """Undo what importing Lightning does: it adds warning filters, and draws from Python's generator."""
+    """Undo what importing Lightning or SymPy does: they add warning filters, and draw from Python's generator."""
     state = random.getstate()
     with warnings.catch_warnings():
         yield

@@ -1,5 +1,6 @@
 """One function that fits every model."""
 
+import importlib
 import secrets
 from collections.abc import Sequence
 from typing import Any
@@ -8,7 +9,7 @@ import torch
 
 from torchcop.models import Model
 from torchcop.training._guides import GuideChoice, copy_together
-from torchcop.training._isolation import local_pyro, seeded
+from torchcop.training._isolation import clean_import, local_pyro, seeded
 from torchcop.training.inference import Sampling, conclude
 from torchcop.training.posterior import Posterior
 
@@ -79,6 +80,9 @@ def fit(
     if accelerator in ("cuda", "gpu") and not torch.cuda.is_available():
         raise ValueError(f"accelerator={accelerator!r} needs a CUDA device, and torch finds none. Use 'cpu'.")
     model, guide = copy_together(model, guide)
+    # torch loads it on first use, in the middle of a fit.
+    with clean_import():
+        importlib.import_module("sympy")
 
     with seeded(seed, cuda=accelerator != "cpu"), torch.enable_grad():
         data = model.prepare(y, x)
