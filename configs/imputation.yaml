@@ -1,2 +1,2 @@
 share: 0.1
-repeats: 3
+repeats: 2

@@ -2,4 +2,4 @@
 repeats: 1
 rows: 300
 columns: 3
-draws: 20
+fit: {method: mcmc, warmup: 10, draws: 10}
