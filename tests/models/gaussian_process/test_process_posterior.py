@@ -8,9 +8,11 @@ from scipy import stats
 
 import torchcop as tc
 from tests.models.gaussian_process.process_reference import LOGNORMAL, correlation, field, fit, log_copula, matern
+from torchcop.inference.chains import ChainPlan
 from torchcop.inference.diagnostics import bulk_ess
 from torchcop.models.gaussian_process import _sampler
 from torchcop.models.gaussian_process._guide import SkewedNormal
+from torchcop.models.gaussian_process._search import climb, find_peaks, shares
 
 Y, X = field(25, features=1, noise=0.3)
 
@@ -107,3 +109,21 @@ def test_the_skewed_normal_has_the_density_of_its_draws():
     white = torch.tensor([0.7, -1.3]).double()
     expected = stats.norm.logpdf(white).sum() - torch.autograd.functional.jacobian(family.push, white).logdet()
     torch.testing.assert_close(family.log_prob(family.push(white)), expected)
+
+
+@pytest.mark.parametrize("hamiltonian", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_separate_peaks_are_found_and_visited_in_proportion(hamiltonian, monkeypatch):
+    monkeypatch.setattr(_sampler, "_MOST_WITHOUT_GRADIENTS", 0 if hamiltonian else 14)
+    centres, scales, weights = torch.tensor([[0.0, 2.0], [0.1, 0.2], [0.3, 0.7]]).double()
+
+    def log_density(at):
+        return (weights.log() - scales.log() - ((at - centres) / scales).square() / 2).logsumexp(-1)
+
+    first = climb(log_density, centres[:1], torch.eye(1).double())
+    peaks = find_peaks(log_density, first, 16)
+    torch.testing.assert_close(shares(peaks), weights.flip(0), atol=1e-3, rtol=0)
+    guide = SkewedNormal(centres[:1], scales[:1], torch.eye(1).double(), torch.tensor([0.3]).double())
+    draws, _ = _sampler.sample(log_density, guide, peaks, centres[:1].expand(4, 1), ChainPlan(4, 20, 300))
+    far = (draws[..., 0] > 0.7).double()
+    assert bulk_ess(far) > 200
+    assert float(far.mean()) == pytest.approx(0.7, abs=4 * float(far.std() / bulk_ess(far).sqrt()))

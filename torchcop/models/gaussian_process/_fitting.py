@@ -9,17 +9,18 @@ from torch import Tensor, nn
 
 from torchcop.inference.approximation import Approximation
 from torchcop.inference.chains import ChainPlan, Chains
-from torchcop.inference.diagnostics import Samples, check_importance_weights
+from torchcop.inference.diagnostics import Samples, check_importance_weights, verdict
 from torchcop.inference.likelihood import describe
 from torchcop.models.base import Batch, Data, Model, TrainingPlan
 from torchcop.models.gaussian_process import _sampler
 from torchcop.models.gaussian_process._guide import LEARNING_RATE, SITE, SkewedGuide, SkewedNormal, Start
 from torchcop.models.gaussian_process._predictive import Predictor, moments
-from torchcop.models.gaussian_process._search import climb, information
+from torchcop.models.gaussian_process._search import climb, information, shares
 from torchcop.models.gaussian_process._target import Target
 
 _WEIGHTS_RATE = 0.125  # As a share of the guide's.
 _LEAST_INFORMATION = 1e-6
+_MOST_ELSEWHERE = 0.2
 _ROWS_AT_PAR = 5  # Imagined rows that need no widening, which steady it when few are held out.
 
 
@@ -99,7 +100,11 @@ class Fitting(Model):
 
     def check(self, approximation: Approximation, data: Data) -> dict[str, Any]:
         count = min(max(self._affordable(), 64), 1000)
-        return check_importance_weights(*approximation.weighted_sample(data.training, count, 1)) | self._coverage()
+        result = check_importance_weights(*approximation.weighted_sample(data.training, count, 1))
+        # Importance weights cannot see a peak that the guide never visits.
+        if (elsewhere := 1 - float(shares(self.target.peaks)[0])) > _MOST_ELSEWHERE:
+            result |= verdict([*result["problems"], f"about {elsewhere:.0%} of the posterior lies at other peaks"])
+        return result | {"peaks": len(self.target.peaks)} | self._coverage()
 
     def _settle(self, centre: Tensor, batch: Batch) -> None:
         self.requires_grad_(False)
@@ -130,7 +135,9 @@ class Fitting(Model):
             self._settle(self.start.centre, batch)
         proposal = self._fit_guide(batch).distribution().detach() if self._proposal is None else self._proposal
         first = proposal.sample((plan.chains,)) if start is None else start[SITE]
-        draws, divergences = _sampler.sample(lambda free: self.target.log_posterior(free, batch), proposal, first, plan)
+        draws, divergences = _sampler.sample(
+            lambda free: self.target.log_posterior(free, batch), proposal, self.target.peaks, first, plan
+        )
         return Chains(self.report({SITE: draws}), divergences)
 
     def maximize_likelihood(self, batch: Batch) -> tuple[Samples, dict[str, Any]]:

@@ -13,7 +13,7 @@ from torchcop.models.gaussian_process._kernel import Covariance, Process
 from torchcop.models.gaussian_process._library import NoFactorError
 from torchcop.models.gaussian_process._prior import Prior
 from torchcop.models.gaussian_process._rows import first_rows
-from torchcop.models.gaussian_process._search import climb, laplace_root
+from torchcop.models.gaussian_process._search import Peak, climb, find_peaks, laplace_root
 
 Conditional = _exact.Conditional | _inducing.Conditional
 
@@ -36,6 +36,7 @@ class Target(nn.Module):
     def __init__(self, process: Process, most_points: int | None) -> None:
         super().__init__()
         self.process, self.most_points = process, most_points
+        self.peaks: list[Peak] = []
         self.register_buffer("points", None, persistent=False)
 
     def condition(self, values: Tensor, batch: Batch) -> Conditional:
@@ -77,12 +78,11 @@ class Target(nn.Module):
 
     def begin(self, batch: Batch, trains_weights: bool) -> Start:
         """Where inference starts: at the peak if the process is exact and has no weights, and otherwise near it."""
-        exact = self.most_points is None and not trains_weights
-        pilot = batch if exact else first_rows(batch, _PILOT_ROWS)
+        if self.most_points is None and not trains_weights:
+            return self._laplace(self.peak(batch), batch)
+        pilot = first_rows(batch, _PILOT_ROWS)
         # A peak under an untrained network would call the signal noise, and leave the network nothing to learn from.
         centre = self._best_start(pilot) if trains_weights else self.peak(pilot).position
-        if exact:
-            return self._laplace(centre, batch)
         if self.most_points is not None:
             self.points = first_rows(batch, self.most_points)["x"] if trains_weights else self._choose(centre, batch)
         return Start(centre, torch.diag(torch.full_like(centre, _ROUGH_SD)), torch.ones_like(centre))
@@ -94,14 +94,15 @@ class Target(nn.Module):
         some = first_rows(batch, _ROWS_FOR_WIDTH)
         root = laplace_root(lambda free: self.log_posterior(free, some, len(batch["x"]) / len(some["x"])), centre)
         while True:
-            centre = climb(lambda free: self.log_posterior(free, batch), centre, root, tolerance=1e-3).position
+            top = climb(lambda free: self.log_posterior(free, batch), centre, root, tolerance=1e-3)
+            centre = top.position
             if self.points is None or len(self.points) == self.most_points:
                 break
             # Few points explained the kernel at the start. At the peak it may be rougher, and need more.
             if len(points := self._choose(centre, batch)) < 1.25 * len(self.points):
                 break
             self.points = points
-        return self._laplace(centre, batch)
+        return self._laplace(top, batch)
 
     @torch.no_grad()
     def _best_start(self, batch: Batch) -> Tensor:
@@ -115,6 +116,7 @@ class Target(nn.Module):
         assert self.most_points is not None
         return _inducing.choose(Covariance(self.process, self.process.constrain(free)), batch["x"], self.most_points)
 
-    def _laplace(self, centre: Tensor, batch: Batch) -> Start:
-        root = laplace_root(lambda free: self.log_posterior(free, batch), centre)
-        return Start(centre, root, root.norm(dim=-1))
+    def _laplace(self, top: Maximum, batch: Batch) -> Start:
+        hops = min(self.affordable(len(batch["x"])) // 250, max(3 * len(top.position) - 7, 1), 16)
+        self.peaks = find_peaks(lambda free: self.log_posterior(free, batch), top, hops)
+        return Start(self.peaks[0].centre, self.peaks[0].root, self.peaks[0].root.norm(dim=-1))

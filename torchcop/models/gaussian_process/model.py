@@ -62,6 +62,12 @@ class GaussianProcess(Fitting):
         super().__init__()
         if kernel is not None and not isinstance(kernel, gpytorch().kernels.Kernel):
             raise TypeError(f"kernel must be a GPyTorch kernel, such as gpytorch.kernels.RBFKernel(), not {kernel!r}.")
+        if kernel is not None and any(
+            isinstance(part, gpytorch().kernels.InducingPointKernel) for part in kernel.modules()
+        ):
+            raise ValueError(
+                "An InducingPointKernel needs a likelihood of its own. Pass its base kernel, and inducing=."
+            )
         if isinstance(inducing, numbers.Integral) and not isinstance(inducing, bool) and int(inducing) > 0:
             inducing = int(inducing)
         elif not (inducing is None or (isinstance(inducing, str) and inducing == "auto")):
@@ -237,6 +243,11 @@ class GaussianProcess(Fitting):
         super().restore(description, tensors)
         self.predictor = Predictor({name: tensors[f"rows.{name}"] for name in ("x", "score")})
         kernel = self._copy_kernel(self.predictor.x)
+        # Some kernels and layers make their tensors on first use.
+        try:
+            try_kernel(Process(kernel, ()).kernel, self.predictor.x[:_PROBE_ROWS])
+        except ValueError as error:
+            raise DataError(f"the kernel given is not like that of the fit. {error}") from error
         if lacking := set(description["inferred"]) - dict(kernel.named_parameters()).keys():
             raise DataError(f"the kernel given has no parameter {min(lacking)!r}. Pass one like that of the fit.")
         self.target = Target(Process(kernel, description["inferred"]), self._most_points())
