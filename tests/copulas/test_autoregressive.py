@@ -150,6 +150,13 @@ def test_coefficients_must_be_stationary(coefficients):
         tc.VectorAutoregressiveCopula(tensor(coefficients)[..., None, None] * torch.eye(2), torch.eye(2), 5)
 
 
+def test_without_validation_explosive_coefficients_give_nan():
+    coefficients, u = tensor([[0.5, 0.2], [0.9, 0.2]]), interior(1, 6)
+    one = tc.AutoregressiveCopula(coefficients, 6, validate_args=False)
+    two = tc.VectorAutoregressiveCopula(coefficients[..., None, None] * torch.eye(2), torch.eye(2), 3, False)
+    assert one.log_prob(u).isnan().tolist() == two.log_prob(u).isnan().tolist() == [False, True]
+
+
 def test_other_mistakes_are_named():
     half, identity = 0.5 * torch.eye(2)[None], torch.eye(2)
     for message, arguments in {"each lag": (0.5, 3), "length": ([0.5], 0), "finite": ([np.nan], 3)}.items():

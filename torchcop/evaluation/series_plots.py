@@ -103,12 +103,12 @@ def _correlogram(axes: "Axes", model: MarkovVine, table: pd.DataFrame, seen: pd.
 
 def _strongest_pair(axes: "Axes", posterior: Posterior, model: MarkovVine, at: int) -> None:
     """Of those that join the series to an earlier value."""
-    taus = posterior.samples["kendall_tau"].flatten(0, 1).mean(0)
-    place = max(
-        (place for place, edge in enumerate(model.family.edges) if edge.second == at), key=lambda p: abs(taus[p])
-    )
-    grid = (torch.arange(60).to(taus) + 0.5) / 60
-    log_density = model.copula(posterior.samples).pairs[place].log_prob(torch.cartesian_prod(grid, grid)).view(60, 60)
+    medians = {name: values.flatten(0, 1).median(0).values for name, values in posterior.samples.items()}
+    process = model.family.build_process(medians)
+    taus = {place: process.pair(place).kendall_tau() for place, edge in enumerate(process.edges) if edge.second == at}
+    place = max(taus, key=lambda each: float(taus[each].abs()))
+    grid = (torch.arange(60).to(taus[place]) + 0.5) / 60
+    log_density = process.pair(place).log_prob(torch.cartesian_prod(grid, grid)).view(60, 60)
     image = axes.imshow(
         log_density.T.cpu().numpy(), origin="lower", extent=(0, 1, 0, 1), cmap="RdBu_r", vmin=-1.5, vmax=1.5
     )

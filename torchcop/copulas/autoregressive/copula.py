@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -30,6 +30,9 @@ class _Autoregression(EllipticalCopula):
     """A Gaussian copula that forms its correlation matrix only for the cdf, and to condition out of time's order."""
 
     coefficients: Tensor
+    order: int
+    series: int
+    length: int
 
     def __init__(
         self, parameters: Mapping[str, Any], order: int, series: int, length: int, validate_args: bool | None
@@ -67,7 +70,7 @@ class _Autoregression(EllipticalCopula):
         table = function(scores.unflatten(-1, (self.length, self.series)))
         return Point(Probability.from_normal_score(table.flatten(-2)))
 
-    def _order(self, first: Any = ()) -> tuple[int, ...]:
+    def _order(self, first: Sequence[int] = ()) -> tuple[int, ...]:
         return super()._order(sorted(first) if set(first) == set(range(len(first))) else first)
 
     def _chain(self, order: tuple[int, ...]) -> Link:

@@ -118,7 +118,7 @@ class AutoregressiveProcess(MarkovProcess):
 
     @functools.cached_property
     def _by_reach(self) -> Tensor:
-        """``[..., i, h - 1]`` joins series ``i`` to the value ``h`` before it in the line. It is zero past the order."""
+        """``[..., i, h - 1]`` joins series ``i`` to the value ``h`` places before it. It is zero past the order."""
         return pad(self.partials, (0, 1))[..., _places(self.order, self.series, self.partials.device)]
 
     @functools.cached_property

@@ -36,12 +36,12 @@ class AutoregressiveFamily(MarkovFamily):
         else:
             own = {"coefficients": coefficients, "innovation_variance": variance}
             own["innovation_correlation"] = unit_diagonal(covariance)
-        return own | {"partial_autocorrelation": partials, "kendall_tau": 2 / torch.pi * partials.asin()}
+        return own | {"partial_autocorrelation": partials}
 
     def build_process(self, reported: Mapping[str, Tensor]) -> AutoregressiveProcess:
         return AutoregressiveProcess(reported["partial_autocorrelation"], self.series)
 
-    def build(self, reported: Mapping[str, Tensor]) -> Copula:  # type: ignore[override]
+    def build(self, reported: Mapping[str, Tensor]) -> Copula:
         """From the partial autocorrelations alone, since the medians of the coefficients need not be stationary."""
         coefficients, covariance = self._regression(reported["partial_autocorrelation"])
         if self.series == 1:
@@ -62,9 +62,7 @@ class AutoregressiveFamily(MarkovFamily):
 
     def shown(self) -> dict[str, Tensor]:
         above = torch.ones(self.series, self.series, dtype=torch.bool).triu(1)
-        return ({"innovation_correlation": above} if self.series > 1 else {}) | {
-            "kendall_tau": torch.zeros(self.size).bool()
-        }
+        return {"innovation_correlation": above} if self.series > 1 else {}
 
     def _regression(self, partials: Tensor) -> tuple[Tensor, ...]:
         """A few draws at a time, since each takes a square matrix of ``order + 1`` times."""

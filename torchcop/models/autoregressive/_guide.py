@@ -8,12 +8,12 @@ from torch import Tensor
 from torchcop.inference.factor_covariance import FactorNormal
 from torchcop.inference.likelihood import observed_information
 from torchcop.models.autoregressive._family import AutoregressiveFamily
-from torchcop.models.markov_vine._guide import MixtureGuide
+from torchcop.models.markov_vine._guide import SeriesGuide
 
 _ENTRIES_AT_ONCE = 2**21
 
 
-class CurvedGuide(MixtureGuide):
+class CurvedGuide(SeriesGuide):
     """The factor-covariance Gaussian, followed by a fixed linear map that undoes the Fisher information.
 
     The partial autocorrelations of several series are correlated in too many directions for a few factors to follow.
@@ -24,7 +24,7 @@ class CurvedGuide(MixtureGuide):
 
     def _setup_prototype(self, *args: Any, **kwargs: Any) -> None:
         super()._setup_prototype(*args, **kwargs)
-        model = getattr(self.model, "model", self.model)
+        model = self._series_model
         values, vectors = torch.linalg.eigh(information(model.family, self.origin[self._span], model.rows))
         # The prior adds a precision of about 1. The map is relative to the Gaussian's first sd.
         stretch = (model.rows / (values.clamp(min=0) + 1)).sqrt()

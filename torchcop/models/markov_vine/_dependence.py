@@ -11,6 +11,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchcop.copulas.autoregressive import AutoregressiveProcess
 from torchcop.copulas.markov_vine import edges
 from torchcop.inference.diagnostics import Samples
 from torchcop.models._table.distributions import ends_of
@@ -44,7 +45,7 @@ def dependence(model: MarkovVine, draws: Samples, level: float, lags: list[int],
     # The posterior narrows as the series grows, and the simulation's noise has to stay well below it.
     paths = max(min(max(2 * model.rows, _LEAST_PATHS), _MOST_PATHS), _LEAST_IN_ALL // count_draws(draws))
     paths = 2 ** round(math.log2(paths))
-    with repeatable(draws["kendall_tau"].device):
+    with repeatable(next(iter(draws.values())).device):
         parts = [_simulate(model, part, lags[-1], paths, latent) for part in in_chunks(draws, _AT_ONCE // paths)]
     correlations, spreads = (torch.cat(each) for each in zip(*parts, strict=True))
     lag, first, second = torch.tensor(pairs, device=spreads.device).T
@@ -58,13 +59,16 @@ def dependence(model: MarkovVine, draws: Samples, level: float, lags: list[int],
 
 def _simulate(model: MarkovVine, draws: Samples, reach: int, paths: int, latent: bool) -> tuple[Tensor, Tensor]:
     """Correlations ``(draws, lag, first, second)``, and each series' sd over a uniform's, ``(draws, series)``."""
-    process, count, series = model.family.build_process(draws).widen(), count_draws(draws), len(model.names)
-    points = sobol_points(paths, (reach + 1) * series, draws["kendall_tau"], (count,))
+    process, count, series = model.family.build_process(draws), count_draws(draws), len(model.names)
+    tied = [] if latent else [at for at, margin in enumerate(model.fitted_margins.columns) if margin.has_ties]
+    if isinstance(process, AutoregressiveProcess) and not tied:
+        return 6 / math.pi * (process.autocorrelations(reach) / 2).asin(), process.partials.new_ones(count, series)
+    process = process.widen()
+    points = sobol_points(paths, (reach + 1) * series, next(iter(draws.values())), (count,))
     u = ndtr(process.follow(process.link(), torch.special.ndtri(points).unflatten(-1, (-1, series))))
     spreads = u.new_ones(count, series)
-    for column, margin in enumerate(model.fitted_margins.columns):
-        if margin.has_ties and not latent:
-            u[..., column], spreads[:, column] = _midpoints(model, column, draws, u[..., column])
+    for column in tied:
+        u[..., column], spreads[:, column] = _midpoints(model, column, draws, u[..., column])
     # Every pair of times that lie a lag apart counts, since the series is stationary.
     centred = u - u.mean(1, keepdim=True)
     correlations = []

@@ -43,7 +43,7 @@ class Forecast(Distribution):
 
     def __init__(self, model: MarkovVine, draws: Samples, link: MarkovLink, steps: int, x: Tensor | None) -> None:
         self._model, self._draws, self._link, self._steps, self._x = model, draws, link, steps, x
-        self._like, self.columns = draws["kendall_tau"], list(model.names)
+        self._like, self.columns = next(iter(draws.values())), list(model.names)
         unknown = self._like.new_full((steps, len(model.names)), math.inf)
         self._lower, self._upper, self._free = -unknown, unknown, list(range(len(model.names)))
         super().__init__(event_shape=unknown.squeeze(-1).shape, validate_args=False)

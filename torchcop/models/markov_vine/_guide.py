@@ -26,7 +26,27 @@ def latent_site(model: Any) -> LatentSeries | None:
     return LatentSeries(model.family.process(model.start.to(cells.lower)), cells)
 
 
-class MixtureGuide(FactorCovariance):
+class SeriesGuide(FactorCovariance):
+    """The factor-covariance Gaussian, with steps that suit a series' cells. ``_span`` holds the copula's numbers."""
+
+    @property
+    def _series_model(self) -> Any:
+        return self.model.model if isinstance(self.model, GlobalPart) else self.model
+
+    def _setup_prototype(self, *args: Any, **kwargs: Any) -> None:
+        super()._setup_prototype(*args, **kwargs)
+        # Coarse cells weaken the first estimate of the dependence, by no less in a long series than in a short one.
+        if (site := latent_site(self._series_model)) is not None:
+            self.unit[self._span].clamp_(min=min(coarseness(site)[0], _LONGEST_UNIT))
+
+    def _add_site(self, node: dict[str, Any]) -> Tensor:
+        if node["name"] == "copula":
+            offset = sum(site.shape.numel() for site in self._sites)
+            self._span = slice(offset, offset + node["fn"].family.size)
+        return super()._add_site(node)
+
+
+class MixtureGuide(SeriesGuide):
     r"""The factor-covariance Gaussian, followed by a triangular map of each Gumbel mixture's five numbers.
 
     The smaller a part's weight, the less the data say of its tau, and a Gaussian fitted to that funnel is far too
@@ -39,22 +59,19 @@ class MixtureGuide(FactorCovariance):
 
     def _setup_prototype(self, *args: Any, **kwargs: Any) -> None:
         super()._setup_prototype(*args, **kwargs)
-        # Coarse cells weaken the first estimate of the dependence, by no less in a long series than in a short one.
-        if (site := latent_site(self.model.model if isinstance(self.model, GlobalPart) else self.model)) is not None:
-            self.unit[self._span].clamp_(min=min(coarseness(site)[0], _LONGEST_UNIT))
         self.register_buffer("places", torch.tensor(self._places, dtype=torch.long, device=self.origin.device))
         if self._places:
             self.bends = nn.Parameter(self.origin.new_zeros(len(self._places), 3, len(_ORDER), 2, len(_ORDER)))
             self.skews = nn.Parameter(self.origin.new_zeros(len(self._places), len(_ORDER)))
 
     def _add_site(self, node: dict[str, Any]) -> Tensor:
+        free = super()._add_site(node)
         if node["name"] == "copula":
-            sizes, offset = node["fn"].family.sizes, sum(site.shape.numel() for site in self._sites)
-            self._span = slice(offset, offset + sum(sizes))
+            sizes, offset = node["fn"].family.sizes, self._span.start
             # No other pair family has five parameters.
             starts = [offset + sum(sizes[:at]) for at, size in enumerate(sizes) if size == len(_ORDER)]
             self._places = [[start + each for each in _ORDER] for start in starts]
-        return super()._add_site(node)
+        return free
 
     def _bend(self, latent: Tensor, normal: FactorNormal) -> tuple[Tensor, Tensor | float]:
         if not self._places:

@@ -199,7 +199,7 @@ class MarkovVine(TableModel):
     @torch.no_grad()
     def simulate(self, samples: Samples, n: int, x: Any = None) -> pd.DataFrame:
         """A new stationary series, under one random draw of the parameters."""
-        like, pooled = samples["kendall_tau"], {name: values.flatten(0, 1) for name, values in samples.items()}
+        like, pooled = next(iter(samples.values())), {name: values.flatten(0, 1) for name, values in samples.items()}
         at = int(torch.randint(count_draws(pooled), ()))
         draw = {name: values[at] for name, values in pooled.items()}
         features = self._features_for(x, n, draw)
@@ -283,7 +283,7 @@ class MarkovVine(TableModel):
         features = self.encode_features(x)
         if features is not None and len(features) != rows:
             raise DataError(f"x has {len(features)} rows, but {rows} are asked for. Pass one for each time.")
-        return None if features is None else features.to(draws["kendall_tau"].device)
+        return None if features is None else features.to(next(iter(draws.values())).device)
 
     def _recent(self, draws: Samples) -> Batch:
         """The last rows, which hold all that the series says about its future."""
@@ -300,4 +300,4 @@ class MarkovVine(TableModel):
 
 
 def _beside(draws: Samples, batch: Batch) -> Batch:
-    return {name: each.to(draws["kendall_tau"].device) for name, each in batch.items()}
+    return {name: each.to(next(iter(draws.values())).device) for name, each in batch.items()}
