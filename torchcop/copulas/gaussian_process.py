@@ -12,7 +12,7 @@ from torchcop.copulas.gaussian import GaussianCopula
 
 
 class GaussianProcessCopula(GaussianCopula):
-    r"""The joint distribution of the ranks of a noisy Gaussian process at :math:`n` locations (Smith 2023, section 6.2).
+    r"""The distribution of the ranks of a noisy Gaussian process at :math:`n` locations (Smith 2023, section 6.2).
 
     It is the Gaussian copula with the correlation :math:`S(K + \sigma^2 I)S`, where :math:`K_{ij} = k(x_i, x_j)` and
     :math:`S_{ii} = (K_{ii} + \sigma^2)^{-1/2}`. The kernel need not be stationary. Gradients reach its parameters.

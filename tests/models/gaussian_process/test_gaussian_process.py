@@ -59,6 +59,7 @@ def test_a_deep_kernel_is_trained_frozen_and_saved(inducing, tmp_path):
     assert set(posterior.samples) == {"base.lengthscale", "noise"}
     assert not torch.allclose(posterior.model.kernel.network[0].weight.float(), before, atol=0.01)
     assert not posterior.model.has_weights
+    assert posterior.samples["noise"].median() < 0.2
     assert torch.equal(kernel.network[0].weight, before)
     assert all(each.requires_grad for each in kernel.parameters())
     assert posterior.log_score(y, x).dtype == torch.float32
@@ -169,7 +170,7 @@ import sys, warnings, torch, torchcop as tc
 model = tc.models.GaussianProcess()
 assert not {"gpytorch", "linear_operator"} & set(sys.modules)
 filters = list(warnings.filters)
-tc.fit(model, torch.randn(20), torch.randn(20, 1), progress=False)
+tc.fit(model, torch.randn(20), torch.randn(20, 1), method="mcmc", draws=50, warmup=10, progress=False)
 assert "gpytorch" in sys.modules and warnings.filters == filters
 """
     subprocess.run([sys.executable, "-c", script], check=True)

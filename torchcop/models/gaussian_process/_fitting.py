@@ -28,7 +28,7 @@ class Fitting(Model):
     """The inference of :class:`GaussianProcess`.
 
     An exact process with no weights has its guide started at the Laplace approximation, and trained on all the rows.
-    Otherwise SVI runs on minibatches, each taken as a process of its own (Chen et al. 2020). That trains the weights
+    Otherwise SVI runs on minibatches, each taken as a process of its own. That trains the weights
     and comes near the peak, but is not the posterior, so :meth:`refine` then fits the guide to all the rows.
 
     Attributes:

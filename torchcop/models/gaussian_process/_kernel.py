@@ -22,7 +22,7 @@ def default_kernel(features: int) -> nn.Module:
 
 
 def inferred_paths(kernel: nn.Module) -> list[str]:
-    """The parameters that get a posterior. The other trainable ones, a network's or a large free matrix, are weights."""
+    """The parameters that get a posterior. Other trainable ones, a network's or a large free matrix, are weights."""
     paths = []
     for path, parameter in kernel.named_parameters():
         owner, name = _locate(kernel, path)
@@ -65,7 +65,7 @@ class Process(nn.Module):
         self.train()
 
     def train(self, mode: bool = True) -> Self:
-        """Ignores ``mode``. Dropout would make the kernel random, and GPyTorch's evaluation mode keeps stale matrices."""
+        """Ignores ``mode``. Dropout would make the kernel random, and GPyTorch's evaluation mode caches matrices."""
         for module in self.kernel.modules():
             module.training = isinstance(module, gpytorch().Module)
         return self
@@ -86,7 +86,7 @@ class Process(nn.Module):
         ]
 
     def is_deep(self) -> bool:
-        """Whether there is a network in the kernel, trained or not, so that its lengths are not in the units of ``x``."""
+        """Whether the kernel has a network, trained or not, so that its lengths are not in the units of ``x``."""
         others = (module for module in self.kernel.modules() if not isinstance(module, gpytorch().Module))
         return any(next(module.parameters(recurse=False), None) is not None for module in others)
 

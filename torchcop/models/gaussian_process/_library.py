@@ -1,6 +1,7 @@
 """GPyTorch and linear_operator, imported on first use."""
 
 import functools
+import random
 import warnings
 from typing import Any
 
@@ -13,10 +14,11 @@ class NoFactorError(FloatingPointError):
 
 @functools.cache
 def gpytorch() -> Any:
-    # Importing GPyTorch adds warning filters.
+    # The import adds warning filters, and what it brings in may draw from Python's generator.
+    state = random.getstate()
     with warnings.catch_warnings():
         import gpytorch
-
+    random.setstate(state)
     return gpytorch
 
 

@@ -36,8 +36,8 @@ def try_kernel(kernel: nn.Module, x: Tensor) -> None:
         corner = kernel(x[:2], x).to_dense()
     except (RuntimeError, IndexError, TypeError) as error:
         raise ValueError(
-            f"The kernel failed on rows of {x.shape[1]} float64 feature(s): {str(error).rstrip('.')}. Text and gaps in x add indicator "
-            "columns, which ard_num_dims, active_dims and a network's first layer must count."
+            f"The kernel failed on rows of {x.shape[1]} float64 feature(s): {str(error).rstrip('.')}. Text and gaps in "
+            "x add indicator columns, which ard_num_dims, active_dims and a network's first layer must count."
         ) from error
     if matrix.shape != (len(x), len(x)):
         raise ValueError(

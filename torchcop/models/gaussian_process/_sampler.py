@@ -54,8 +54,8 @@ def sample(
 class _CrankNicolson:
     """Metropolis steps whose proposal leaves a standard multivariate t invariant: preconditioned Crank-Nicolson.
 
-    At a stride of 1 the proposal all but forgets the chain's place. The warm-up shortens the stride as far as the target
-    differs from that t, towards a random walk.
+    At a stride of 1 the proposal all but forgets the chain's place. The warm-up shortens the stride as far as the
+    target differs from that t, towards a random walk.
     """
 
     @torch.no_grad()

@@ -1,6 +1,7 @@
 """The peaks of a costly density, and their widths."""
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -32,12 +33,15 @@ def climb(log_density: LogDensity, start: Tensor, root: Tensor, tolerance: float
         first = float(log_density(start))
     if not math.isfinite(first):
         return Maximum(start, -math.inf, False)
-    best = maximize(
-        lambda white: log_density(start + root @ white) - first,
-        torch.zeros_like(start),
-        iterations=200,
-        tolerance=tolerance,
-    )
+    with warnings.catch_warnings():
+        # A line search tries wild values, at which GPyTorch may have to help a matrix to its factor.
+        warnings.filterwarnings("ignore", "A not p.d., added jitter")
+        best = maximize(
+            lambda white: log_density(start + root @ white) - first,
+            torch.zeros_like(start),
+            iterations=200,
+            tolerance=tolerance,
+        )
     return Maximum(start + root @ best.position, first + best.value, best.converged)
 
 

@@ -80,9 +80,8 @@ class Target(nn.Module):
         """Where inference starts: at the peak if the process is exact and has no weights, and otherwise near it."""
         if self.most_points is None and not trains_weights:
             return self._laplace(self.peak(batch), batch)
-        pilot = first_rows(batch, _PILOT_ROWS)
-        # A peak under an untrained network would call the signal noise, and leave the network nothing to learn from.
-        centre = self._best_start(pilot) if trains_weights else self.peak(pilot).position
+        # What suits an untrained network is a short length scale, under which it learns single rows and no trend.
+        centre = self.prior.centre if trains_weights else self.peak(first_rows(batch, _PILOT_ROWS)).position
         if self.most_points is not None:
             self.points = first_rows(batch, self.most_points)["x"] if trains_weights else self._choose(centre, batch)
         return Start(centre, torch.diag(torch.full_like(centre, _ROUGH_SD)), torch.ones_like(centre))
