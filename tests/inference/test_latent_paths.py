@@ -5,6 +5,7 @@ import torch
 from torch.testing import assert_close
 
 import torchcop as tc
+from torchcop.inference.path_guide import Sightings
 from torchcop.inference.paths import PathRecorder
 from torchcop.models._table.draws import thin
 
@@ -26,6 +27,20 @@ def test_autoregressive_paths_have_the_dense_normal_law(length):
     assert (white @ white.mT / 4000 - torch.eye(length)).abs().max() < 4 * (2 / 4000) ** 0.5
 
 
+def test_the_guide_gives_the_density_of_its_draws():
+    level, persistence, variance = torch.tensor([[1.0, -2.0], [0.9, -0.4], [0.2, 1.5]], dtype=torch.float64)
+    prior, offset = tc.guides.AutoregressivePaths(level, persistence, variance, 40), torch.randn(2, 3).double()
+    sightings = Sightings(prior, 3, torch.rand(40) > 0.2).requires_grad_(False)
+    for each in sightings.parameters():
+        each.normal_()
+    images, log_det = sightings.place(prior, offset, torch.eye(41).double()[:, None, 1:])
+    root = (images[1:] - images[0]).permute(1, 2, 0)
+    paths, log_density = sightings(prior.expand((5,)), offset)
+    assert_close(log_density, dist.MultivariateNormal(images[0], root @ root.mT).log_prob(paths).sum(-1))
+    assert_close(log_det, root.slogdet()[1].sum())
+
+
+@pytest.mark.slow
 def test_the_guide_finds_the_posterior_of_a_batch_of_noisy_series_in_plain_pyro():
     persistence, variance, length = torch.tensor([0.9, 0.5, -0.6]).double(), torch.full((3,), 0.3).double(), 40
     # Each series' level is standard normal, so the posterior is a dense normal.
@@ -41,8 +56,8 @@ def test_the_guide_finds_the_posterior_of_a_batch_of_noisy_series_in_plain_pyro(
     guide = tc.guides.BandedPaths(model)
     guide(y)
     elbo = pyro.infer.Trace_ELBO(32, 0, vectorize_particles=True)
-    svi = pyro.infer.SVI(model, guide, pyro.optim.ClippedAdam({"lr": 0.15, "lrd": 0.985, "clip_norm": 1e3}), elbo)
-    for _ in range(250):
+    svi = pyro.infer.SVI(model, guide, pyro.optim.ClippedAdam({"lr": 0.15, "lrd": 0.994, "clip_norm": 1e3}), elbo)
+    for _ in range(600):
         svi.step(y)
     with torch.no_grad(), pyro.plate("draws", 4000):
         draws = guide(y)["paths"]

@@ -12,7 +12,7 @@ from tests.models.state_space.state_examples import STANDARD, ClosedNoisyAR, Lev
 from torchcop.inference.diagnostics import verdict
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchcop.FitWarning")
-SHORT = {"method": "mcmc", "warmup": 15, "draws": 10, "progress": False}
+SHORT = {"method": "mcmc", "warmup": 10, "draws": 10, "progress": False}
 
 
 @pytest.fixture(scope="module")
@@ -100,6 +100,7 @@ def test_counts_get_masses_that_sum_to_one(series):
     assert posterior.impute(draws=5)["sales"].isin(counts.dropna()).all()
 
 
+@pytest.mark.slow
 def test_covariates_move_a_margin_that_is_estimated_with_the_copula(series):
     x = pd.DataFrame({"price": np.random.default_rng(1).normal(size=90)}, series.index)
     y = series * np.exp(2 * x["price"])

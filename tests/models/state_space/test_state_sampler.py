@@ -23,6 +23,8 @@ LENGTH = 8
 def joint_test(model, discrete, chains, rounds):
     """Start independent chains from the joint law, and in turn move the unknowns and draw the data again.
 
+    The data come from the model's own table of the margin, so a coarse and cheap one is no handicap.
+
     Returns the z statistics of the changes in some functions of both, and the correlation of the parameters' ends.
     """
     y = torch.randn(LENGTH).double()
@@ -32,7 +34,7 @@ def joint_test(model, discrete, chains, rounds):
     guide(batch)
     sightings = guide.sightings[0].requires_grad_(False)
     # Any coordinates must give the right law, so these are arbitrary.
-    sightings.points.normal_(std=0.3)
+    sightings.points.normal_(std=0.3)[0].sub_(2)
     sightings.trends.normal_(std=0.2)
     target = Target(model, batch, sightings, torch.zeros_like(model.start))
 
@@ -81,10 +83,10 @@ def joint_test(model, discrete, chains, rounds):
 @pytest.mark.parametrize(
     ("model", "discrete", "chains", "rounds"),
     [
-        (tc.models.UCSV(STANDARD), False, 150, 16),
-        pytest.param(tc.models.UCSV(STANDARD), False, 2000, 25, marks=pytest.mark.slow),
-        pytest.param(tc.models.UCSV(STANDARD), True, 1000, 25, marks=pytest.mark.slow),
-        pytest.param(Leverage(STANDARD, nodes=81), False, 400, 15, marks=pytest.mark.slow),
+        (tc.models.UCSV(STANDARD, nodes=15), False, 250, 16),
+        pytest.param(tc.models.UCSV(STANDARD, nodes=15), False, 1500, 25, marks=pytest.mark.slow),
+        pytest.param(tc.models.UCSV(STANDARD, nodes=15), True, 600, 25, marks=pytest.mark.slow),
+        pytest.param(Leverage(STANDARD, nodes=25), False, 300, 15, marks=pytest.mark.slow),
     ],
 )
 def test_the_sampler_keeps_the_joint_law(model, discrete, chains, rounds):

@@ -98,7 +98,7 @@ def sample(
         deadline = time.monotonic() + (math.inf if plan.max_time is None else plan.max_time)
         # A guide would otherwise adopt the parameters that an earlier one left in the store.
         with pyro.get_param_store().scope():
-            guide = _fit_guide(model, batch, min(max(plan.warmup, _LEAST_FIT), _MOST_FIT), deadline)
+            guide = _fit_guide(model, batch, min(max(2 * plan.warmup, _LEAST_FIT), _MOST_FIT), deadline)
         # A new clock, or the plan would take that time for the first iteration's.
         plan = replace(plan, max_time=plan.max_time and deadline - time.monotonic())
     with torch.no_grad():
