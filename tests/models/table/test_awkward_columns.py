@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 import torchcop as tc
 from torchcop.models import Multivariate
@@ -73,3 +74,16 @@ def test_an_estimate_that_the_data_cannot_tell_warns():
         mle(y, copula="gumbel")
     with pytest.warns(tc.FitWarning, match="flat in (rho|correlation)"):
         mle(y.assign(a=y["a"][:100], b=y["b"][100:]))
+
+
+def test_the_next_count_and_a_declared_label_are_not_all_but_impossible():
+    y = pair(100, 0.0)
+    grades = pd.Categorical(np.where(y["b"] > 0, "middle", "low"), ["low", "middle", "high"], ordered=True)
+    margins = mle(pd.DataFrame({"count": np.arange(100) % 5, "grade": grades})).margins()
+    for name, unseen in (("count", 5.0), ("grade", 2.0)):
+        assert 1e-4 < float(margins[name].log_prob(torch.tensor(unseen, dtype=torch.float64)).exp()) < 1e-2
+
+
+def test_years_that_run_backwards_warn():
+    with pytest.warns(tc.DataWarning, match="runs backwards"):
+        tc.models.MarkovVine(pair="gaussian").prepare(pair(30, 0.0)["a"].set_axis(range(2000, 1970, -1)))

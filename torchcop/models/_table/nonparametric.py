@@ -64,7 +64,10 @@ def learn(name: str, column: TableColumn, lower: Tensor, upper: Tensor) -> dict[
         return {"values": values, "masses": masses, "rows": lower.new_tensor(rows)}
     if name == "discrete":
         # As in Good and Turing's estimate, rare values are the evidence that others are still unseen.
-        unseen = (4.0 ** (1 - rows * masses)).sum().clamp(1e-6, rows / 10) * (column.kind != "real")
+        # Even with none, the next count or a declared label is worth half a row, unless the column is plainly complete.
+        complete = len(values) == len(column.levels) or (not column.levels and values.tolist() == [0, 1])
+        unseen = (4.0 ** (1 - rows * masses)).sum().clamp(min=1e-6 if complete else 0.5).clamp(max=rows / 10)
+        unseen = unseen * (column.kind != "real")
         low = 0.0 if column.levels or values[0] >= 0 else -math.inf
         high = len(column.levels) - 1 if column.levels else math.inf
         ends = {"low": lower.new_tensor(low), "high": lower.new_tensor(high)}

@@ -15,6 +15,9 @@ def check_times(index: pd.Index, before: pd.Index | None = None) -> None:
     """Dates must increase, from after the last of ``before``. Warns if an even spacing skips some."""
     dates = _dates(index)
     if dates is None:
+        if len(index) > 2 and index.dtype.kind in "iuf" and index.is_unique and index.is_monotonic_decreasing:
+            message = f"The index of y runs backwards, from {index[0]} to {index[-1]}, but its rows are taken in order."
+            warnings.warn(f"{message} If those are times, use y.sort_index().", DataWarning, stacklevel=3)
         return
     if dates.hasnans:
         raise DataError(f"Row {int(dates.isna().argmax())} of y has no date. Give it one, or drop the row.")
