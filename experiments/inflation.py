@@ -76,6 +76,16 @@ def gaussian_scores(y: pd.Series, rows: int, order: int) -> np.ndarray:
     return stats.norm.logpdf(y, mean, fitted.sigma2**0.5)[rows:]
 
 
+def compare_scores(y: pd.Series, rows: int, mcmc: dict[str, Any]) -> None:
+    scores = pd.DataFrame({"Gaussian AR(4)": gaussian_scores(y, rows, 4)})
+    # Prices can fall. Where none has yet, "auto" would take the series to be positive.
+    for name, model in (("AR(4) copula", tc.models.Autoregressive(4, "kde")), ("UCSV copula", tc.models.UCSV("kde"))):
+        scores[name] = tc.fit(model, y[:rows], **mcmc).log_score(y[rows:]).numpy()
+    print(f"\nFitted to {y.index[rows - 1]:%Y-%m} ({rows} quarters), scored to {y.index[-1]:%Y-%m} ({len(scores)})")
+    gains = scores.sub(scores["Gaussian AR(4)"], axis=0)
+    show(pd.DataFrame({"mean log score": scores.mean(), "gain": gains.mean(), "its se": gains.sem()}))
+
+
 def main(mcmc: dict[str, Any], splits: list[list[str]], figures: Path, compare: bool = True, points: int = 50) -> None:
     """Print the posterior beside the paper's means, and then mean one-step log scores. Higher is better.
 
@@ -103,13 +113,7 @@ def main(mcmc: dict[str, Any], splits: list[list[str]], figures: Path, compare: 
         figure.savefig(figures / f"inflation_{name}.png", dpi=100)
 
     for last_fitted, last_scored in splits:
-        rows, series = len(whole[:last_fitted]), whole[:last_scored]
-        scores = pd.DataFrame({"Gaussian AR(4)": gaussian_scores(series, rows, 4)})
-        for name, model in (("AR(4) copula", tc.models.Autoregressive(4)), ("UCSV copula", tc.models.UCSV())):
-            scores[name] = tc.fit(model, series[:rows], **mcmc).log_score(series[rows:]).numpy()
-        gains = scores.sub(scores["Gaussian AR(4)"], axis=0)
-        print(f"\nFitted to {last_fitted} ({rows} quarters), scored to {last_scored} ({len(scores)})")
-        show(pd.DataFrame({"mean log score": scores.mean(), "gain": gains.mean(), "its se": gains.sem()}))
+        compare_scores(whole[:last_scored], len(whole[:last_fitted]), mcmc)
 
 
 if __name__ == "__main__":
