@@ -64,7 +64,9 @@ def test_the_margin_has_the_gradient_of_the_exact_one():
     z = ucsv_equations().margin(p).value(torch.tensor([1.7], dtype=torch.float64))[0]
     at, step = z.detach().numpy(), 1e-5
     for found, change in zip(torch.autograd.grad(z, inputs), step * np.eye(2), strict=True):
-        rise = np.subtract(*(stats.norm.cdf(exact_margin(at, *np.add([0.7, 2.0], each))[0]) for each in (change, -change)))
+        rise = np.subtract(
+            *(stats.norm.cdf(exact_margin(at, *np.add([0.7, 2.0], each))[0]) for each in (change, -change))
+        )
         exact = -rise / (2 * step) / np.exp(exact_margin(at, 0.7, 2.0)[1])
         assert float(found) == pytest.approx(exact[0], rel=2e-3)
 

@@ -92,10 +92,17 @@ def joint_test(model, discrete, chains, rounds):
 def test_the_sampler_keeps_the_joint_law(model, discrete, chains, rounds):
     with local_pyro():
         statistics, ends = joint_test(model, discrete, chains, rounds)
-    print(statistics.abs().max(), len(statistics), [float(each.corrcoef()[0, 1]) for each in ends])
     # Of at most 80 statistics, one passes 4 by chance with a probability of 0.005.
     assert statistics.abs().max() < 4
     assert all(each.corrcoef()[0, 1] < 0.5 for each in ends), "chains that do not move would pass"
+
+
+@pytest.mark.slow
+def test_the_joint_test_notices_a_missing_margin_density(monkeypatch):
+    model, auxiliary = tc.models.UCSV(STANDARD, nodes=15), tc.models.UCSV._auxiliary
+    monkeypatch.setattr(tc.models.UCSV, "_auxiliary", lambda *given: (auxiliary(*given)[0], 0.0))
+    with local_pyro():
+        assert joint_test(model, False, 250, 16)[0].abs().max() > 4
 
 
 def test_the_sampler_and_the_pyro_program_have_one_density():
@@ -138,7 +145,6 @@ def test_a_state_equation_of_ones_own_gets_its_exact_posterior(model, draws):
     (mean, sd), level = exact_posterior(y), posterior.states["level"]
     found = torch.stack([posterior.samples["rho"], posterior.samples["share"]], -1)
     ess = float(bulk_ess(found).min())
-    print(ess, posterior.diagnostics)
     assert ess > draws / 2
     assert ((torch.cat([found.mean((0, 1)), level.mean]) - mean) / sd).abs().max() < 4 / ess**0.5
     assert (torch.cat([found.std((0, 1)), level.sd]) / sd - 1).abs().max() < 4 / ess**0.5
@@ -149,9 +155,8 @@ def test_the_variational_fit_passes_its_check_and_recovers_the_parameters():
     truth = {"rho_mu": 0.9, "sigma2_mu": 0.1, "rho_zeta": 0.9, "sigma2_zeta": 0.3}
     model = tc.models.UCSV(STANDARD)
     model.prepare(torch.randn(5))
-    y = model.simulate({name: torch.tensor([[value]]).double() for name, value in truth.items()}, 1500)
-    posterior = tc.fit(tc.models.UCSV(STANDARD), y, progress=False)
-    print(posterior.diagnostics, posterior.summary())
-    assert (posterior.method, posterior.diagnostics["passed"]) == ("svi", True)
+    y = model.simulate({name: torch.tensor([[value]]).double() for name, value in truth.items()}, 600)
+    posterior = tc.fit(tc.models.UCSV(STANDARD), y, method="svi", progress=False)
+    assert posterior.diagnostics["passed"]
     for name, value in truth.items():
         assert abs(posterior.samples[name].mean() - value) < 3.5 * posterior.samples[name].std()

@@ -18,6 +18,7 @@ from torch.distributions import Distribution, Independent
 from torchcop.inference.diagnostics import Samples
 from torchcop.inference.path_guide import AutoregressivePaths
 from torchcop.margins import probability, quantile
+from torchcop.models._table.draws import in_chunks
 from torchcop.models.state_space._margin import AuxiliaryMargin
 from torchcop.special import Probability
 from torchcop.special._host import known_to_hold
@@ -30,7 +31,7 @@ if TYPE_CHECKING:
 State = dict[str, Tensor]
 Laws = Mapping[str, Distribution | Callable[[State], Distribution]]
 
-_NODES = {1: 161, 2: 1681}
+_NODES, _NODES_AT_ONCE = {1: 161, 2: 1681}, 2**13
 _MANY_NODES, _PAIR_NODES, _MOMENT_POINTS, _STRETCH = 2048, 2**14, 64, 1.4
 
 
@@ -50,14 +51,17 @@ class Equations:
 
     def margin(self, p: Samples, refine: int = 1) -> AuxiliaryMargin:
         if (given := self.model.auxiliary_margin(p)) is not None:
-            like = _like(p)
-            return AuxiliaryMargin.of_mixture(torch.ones_like(like), given)
-        return AuxiliaryMargin.of_mixture(*self.mixture(p, refine))
+            return AuxiliaryMargin.of_mixture(torch.ones_like(_like(p)), given)
+        batch = _like(p).shape[:-1]
+        # Every knot meets every node, so many draws at once would fill the memory.
+        flat = {name: each.reshape(-1, *each.shape[len(batch) :]) for name, each in p.items()}
+        pieces = in_chunks(flat, _NODES_AT_ONCE // self._count(refine))
+        tables = zip(*(AuxiliaryMargin.of_mixture(*self.mixture(each, refine)) for each in pieces), strict=True)
+        return AuxiliaryMargin(*(torch.cat(each).view(*batch, -1) for each in tables))
 
     def mixture(self, p: Samples, refine: int = 1) -> tuple[Tensor, Distribution]:
         """The margin by quadrature: the weights, and the law at each node."""
-        count = (self.model.nodes or _NODES.get(len(self.names), _MANY_NODES)) * refine
-        weights, nodes = normal_rule(len(self.names), count, _like(p).device)
+        weights, nodes = normal_rule(len(self.names), self._count(refine), _like(p).device)
         return weights, self.model.observation(p, self.start(p, nodes))
 
     def pair(self, p: Samples) -> tuple[Tensor, Distribution]:
@@ -135,6 +139,9 @@ class Equations:
 
     def unstack(self, paths: Tensor) -> State:
         return dict(zip(self.names, paths.unbind(-2), strict=True))
+
+    def _count(self, refine: int) -> int:
+        return (self.model.nodes or _NODES.get(len(self.names), _MANY_NODES)) * refine
 
     def _place(self, laws: Laws, scores: Iterable[Tensor]) -> State:
         state: State = {}
