@@ -163,7 +163,7 @@ class BandedPaths(PyroModule):
         # In a tuple, so that the model's parameters are not taken for the guide's.
         self._model = (model,)
         self.global_guide = FactorCovariance(_WithoutPaths(model), factors)
-        self.sightings: Any = PyroModule[nn.ModuleList]([])
+        self.sightings: Any = PyroModule[nn.ModuleList]()
         self._names: list[str] = []
 
     def forward(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:

@@ -162,12 +162,13 @@ def log_likelihood(law: Distribution, cell: Cell) -> Tensor:
     return torch.where(cell.exact, density, log_normal_mass(*score_bounds(law, cell)))
 
 
-def score_bounds(law: Distribution, cell: Cell) -> list[Tensor]:
+def score_bounds(law: Distribution, cell: Cell) -> tuple[Tensor, Tensor]:
     """A cell's bounds as normal scores under ``law``. An exact cell counts as the whole line."""
-    return [
+    lower, upper = (
         probability(law, end.nan_to_num(0.0, 0.0, 0.0)).normal_score.masked_fill(cell.exact | (end == limit), limit)
         for end, limit in ((cell.lower, -math.inf), (cell.upper, math.inf))
-    ]
+    )
+    return lower, upper
 
 
 @functools.lru_cache(16)

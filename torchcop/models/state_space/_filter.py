@@ -17,8 +17,8 @@ def cells_of(margin: AuxiliaryMargin, intervals: Intervals) -> tuple[Cell, Tenso
     """The cells ``(draws, time)`` on the auxiliary scale, and the margin's log density of the exact ones."""
     lower, upper, exact, _ = (each[..., 0] for each in intervals)
     (low, log_density), (high, _) = (margin.value(each.nan_to_num(0.0, 0.0, 0.0)) for each in (lower, upper))
-    ends = (torch.where(score.isinf(), score, value) for score, value in ((lower, low), (upper, high)))
-    return Cell(*ends, exact.expand_as(low)), torch.where(exact, log_density, 0.0)
+    low, high = torch.where(lower.isinf(), lower, low), torch.where(upper.isinf(), upper, high)
+    return Cell(low, high, exact.expand_as(low)), torch.where(exact, log_density, 0.0)
 
 
 def run(equations: Equations, p: Samples, state: State, cells: Cell) -> tuple[Tensor, State]:

@@ -46,8 +46,8 @@ class AuxiliaryMargin(NamedTuple):
         with torch.no_grad():
             reach = _reach(weights)
             at = reach.new_zeros(parts.batch_shape) + torch.zeros_like(reach)
-            scores = Probability.from_normal_score(torch.stack([at - reach, at, at + 1, at + reach]))
-            low, middle, above, high = quantile(parts, scores)
+            levels = Probability.from_normal_score(torch.stack([at - reach, at, at + 1, at + reach]))
+            low, middle, above, high = quantile(parts, levels)
             centre = (weights * middle).sum(-1, keepdim=True)
             scale = (weights * torch.hypot(middle - centre, above - middle).log()).sum(-1, keepdim=True).exp()
             ends = (((each - centre) / scale).asinh() for each in (low.amin(-1, True), high.amax(-1, True)))
