@@ -12,7 +12,7 @@ import torch
 from pyro import poutine
 from pyro.infer.autoguide import init_to_median
 from pyro.infer.autoguide.initialization import InitMessenger
-from pyro.nn import PyroModule
+from pyro.nn import PyroModule, PyroModuleList
 from pyro.poutine.messenger import Messenger
 from torch import Tensor, nn
 from torch.distributions import constraints
@@ -163,7 +163,7 @@ class BandedPaths(PyroModule):
         # In a tuple, so that the model's parameters are not taken for the guide's.
         self._model = (model,)
         self.global_guide = FactorCovariance(_WithoutPaths(model), factors)
-        self.sightings: Any = PyroModule[nn.ModuleList]()
+        self.sightings: Any = PyroModuleList([])
         self._names: list[str] = []
 
     def forward(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
