@@ -125,6 +125,14 @@ def test_a_variational_fit_keeps_the_paths_of_its_guide(series, guide, monkeypat
     assert posterior.states["zeta"].draws.shape == (150, 90)
 
 
+@pytest.mark.parametrize(("max_time", "method", "kept"), [(None, "mcmc", 20), (0.0, "svi", 5)])
+def test_the_paths_are_those_of_the_method_that_ran_in_the_end(series, monkeypatch, max_time, method, kept):
+    monkeypatch.setattr("torchcop.models.base.check_drift", lambda draw, run: verdict(["it drifts"]))
+    with pytest.warns(tc.FitWarning, match="it drifts"):
+        posterior = tc.fit(tc.models.UCSV(), series[:15], steps=3, warmup=2, draws=5, max_time=max_time, progress=False)
+    assert (posterior.method, len(posterior.states["mu"].draws)) == (method, kept)
+
+
 def test_bad_input_names_its_cause(fitted, series):
     with pytest.raises(tc.DataError, match="one series, but y has 2 columns"):
         tc.fit(tc.models.UCSV(), np.random.default_rng(0).normal(size=(30, 2)))
