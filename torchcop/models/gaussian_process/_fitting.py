@@ -147,7 +147,7 @@ class Fitting(Model):
         def log_likelihood(free: Tensor) -> Tensor:
             return self.target.log_likelihood(free, batch)
 
-        best = climb(log_likelihood, *(each.to(batch["x"]) for each in self.start[:2]), tolerance=1e-6)
+        best = climb(log_likelihood, self.start.centre.to(batch["x"]), self.start.root.to(batch["x"]), tolerance=1e-6)
         values, vectors = information(log_likelihood, best.position)
         # Along a flat direction, as for the length scale of an idle covariate, the standard error comes out huge.
         covariance = (vectors / values.abs().clamp(min=_LEAST_INFORMATION)) @ vectors.T

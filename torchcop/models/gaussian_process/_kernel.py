@@ -43,6 +43,7 @@ class Process(nn.Module):
         paths: Its parameters that are inferred, by the names of ``named_parameters``.
     """
 
+    kernel: Any
     lower: Tensor
     upper: Tensor
 

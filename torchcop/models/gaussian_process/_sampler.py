@@ -90,7 +90,8 @@ class _Jumps:
 
     def __init__(self, log_density: LogDensity, guide: SkewedNormal, peaks: list[Peak]) -> None:
         self.log_density, self.guide = log_density, guide
-        centres, roots = (torch.stack([peak[part] for peak in peaks]).to(guide.loc) for part in range(2))
+        centres = torch.stack([peak.centre for peak in peaks]).to(guide.loc)
+        roots = torch.stack([peak.root for peak in peaks]).to(guide.loc)
         # The masses are rough, so the weights are evened out.
         weights = Categorical(shares(peaks).sqrt().to(guide.loc))
         self.mixture = MixtureSameFamily(weights, MultivariateStudentT(_JUMP_DF, centres, roots))
