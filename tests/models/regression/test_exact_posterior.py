@@ -149,7 +149,8 @@ def test_agrees_with_pyros_nuts():
 
 
 @pytest.mark.filterwarnings("ignore:The SVI fit failed its check")
-@pytest.mark.parametrize(("method", "bound"), [pytest.param("mcmc", 0.15, marks=pytest.mark.slow), ("svi", 0.3)])
+@pytest.mark.slow
+@pytest.mark.parametrize(("method", "bound"), [("mcmc", 0.15), ("svi", 0.3)])
 def test_asset_pricing_example(data_folder, method, bound):
     data = pd.read_csv(data_folder / "ff5_axp_monthly.csv")
     model = tc.models.Regression(

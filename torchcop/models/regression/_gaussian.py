@@ -83,7 +83,7 @@ class _Evidence(torch.autograd.Function):
         return centre.square().sum(-1) / 2 - log_root
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor]:  # type: ignore[override]
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor]:
         root, centre = ctx.saved_tensors
         # A failed factorisation may leave a zero on the diagonal, which the inverse refuses.
         root.diagonal(dim1=-2, dim2=-1).data.nan_to_num_(1.0).clamp_(min=1e-8)

@@ -93,8 +93,8 @@ class ConditionalGuide(nn.Module):
         if not torch.is_grad_enabled():
             return inclusion, log_mass
         terms = torch.randperm(log_odds.shape[-1], device=log_odds.device)[:_TERMS_A_STEP]
-        first = (each.reshape(-1, *log_odds.shape[:-1], each.shape[-1])[0] for each in (theta, inclusion, noise))
-        goal = _bounded(flip_odds(self.target, *first, terms=terms))
+        first = [each.reshape(-1, *log_odds.shape[:-1], each.shape[-1])[0] for each in (theta, inclusion, noise)]
+        goal = _bounded(flip_odds(self.target, first[0], first[1], first[2], terms))
         pull = (self.log_odds[..., terms] - goal).square().sum(-1) / 2
         return inclusion, log_mass + (pull - pull.detach())
 

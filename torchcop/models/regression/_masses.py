@@ -43,7 +43,7 @@ class MassMixture(ScoreMixture):
         self._validate_args = False
 
     @property
-    def support(self) -> Any:  # type: ignore[override]
+    def support(self) -> Any:
         margin = self.margin
         if isinstance(margin, Inflated):
             return constraints.interval(margin.low.to(self.loc), margin.high.to(self.loc))
