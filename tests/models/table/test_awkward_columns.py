@@ -87,3 +87,10 @@ def test_the_next_count_and_a_declared_label_are_not_all_but_impossible():
 def test_years_that_run_backwards_warn():
     with pytest.warns(tc.DataWarning, match="runs backwards"):
         tc.models.MarkovVine(pair="gaussian").prepare(pair(30, 0.0)["a"].set_axis(range(2000, 1970, -1)))
+
+
+def test_a_rate_that_has_been_positive_can_turn_negative(data_folder):
+    rate = pd.read_csv(data_folder / "us_gdp_deflator.csv", index_col="date")["inflation"]["1954-04":]
+    assert rate[:"2004"].min() > 0 > rate.min()
+    posterior = tc.fit(tc.models.Autoregressive(), rate[:"2004"], method="mle")
+    assert posterior.log_score(rate["2004":]).isfinite().all()

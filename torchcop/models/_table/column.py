@@ -59,7 +59,13 @@ class ColumnMargin:
 
     @classmethod
     def fit(
-        cls, choice: str | Distribution, column: TableColumn, lower: Tensor, upper: Tensor, x: Tensor | None
+        cls,
+        choice: str | Distribution,
+        column: TableColumn,
+        lower: Tensor,
+        upper: Tensor,
+        x: Tensor | None,
+        series: bool = False,
     ) -> ColumnMargin:
         """Size a margin to a column's bounds ``(rows,)``. Raises ``ValueError`` if they do not suit it."""
         if isinstance(choice, Distribution):
@@ -68,7 +74,7 @@ class ColumnMargin:
         values = torch.where(lower.isinf(), upper, torch.where(upper.isinf(), lower, (lower + upper) / 2))
         values, name = values[values.isfinite()], choice
         if name == "auto":
-            name = nonparametric.choose(column, lower, upper)
+            name = nonparametric.choose(column, lower, upper, series)
             if x is not None and name == "discrete" and (column.levels or len(values.unique()) == 2):
                 name = "probit"
         learnt, links = {}, {}  # type: dict[str, Tensor], dict[str, Link]

@@ -71,7 +71,7 @@ class TableMargins:
 
     @classmethod
     def fit(
-        cls, choices: MarginChoices, schema: TableSchema, batch: Batch, two_stage: bool, index: Any
+        cls, choices: MarginChoices, schema: TableSchema, batch: Batch, two_stage: bool, index: Any, series: bool
     ) -> TableMargins:
         """Fit each margin by itself. ``index`` labels the rows in messages."""
         columns, start, x = [], [], batch.get("x")
@@ -83,7 +83,7 @@ class TableMargins:
             if choice == "rank_likelihood" and x is not None:
                 raise DataError(f"Column {known.name!r} has the rank likelihood, which takes no x. Use 'rank'.")
             try:
-                margin = ColumnMargin.fit(choice, known, lower, upper, x)
+                margin = ColumnMargin.fit(choice, known, lower, upper, x, series)
             except ValueError as error:
                 raise DataError(
                     f"Column {known.name!r} does not suit the margin {choice!r}: {error}. Choose another."

@@ -77,8 +77,11 @@ class TableModel(Model):
         if (rows := len(bounds["lower"])) < _LEAST_ROWS:
             raise DataError(f"y has {rows} rows. Pass at least {_LEAST_ROWS}.")
         self.index = index_of(y, rows)
-        self.fitted_margins = TableMargins.fit(self.margin_choices, self.table, bounds, self.two_stage, self.index)
-        if self.response_kind == "table" and x is None:
+        series = self.response_kind != "table"
+        self.fitted_margins = TableMargins.fit(
+            self.margin_choices, self.table, bounds, self.two_stage, self.index, series
+        )
+        if not series and x is None:
             self.fitted_margins = self.fitted_margins.allow_for_gaps(bounds)
         self.observed, self.rows = self.fitted_margins.encode(bounds, self.index), rows
         self.sampling_draws = {}

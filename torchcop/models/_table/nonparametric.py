@@ -28,8 +28,8 @@ class _Estimate(NamedTuple):
     right: Tensor
 
 
-def choose(column: TableColumn, lower: Tensor, upper: Tensor) -> str:
-    """The margin that ``"auto"`` stands for."""
+def choose(column: TableColumn, lower: Tensor, upper: Tensor, series: bool = False) -> str:
+    """The margin that ``"auto"`` stands for, in a table or in a time series."""
     if column.levels:
         return "discrete"
     values, masses, rows, _, _ = _estimate(lower, upper)
@@ -50,7 +50,8 @@ def choose(column: TableColumn, lower: Tensor, upper: Tensor) -> str:
     # A plain kernel would put mass below zero, and the logarithm is the more symmetric.
     skew, log_skew = (_skewness(each, masses) for each in (values, values.log()))
     near_zero = values[0] < (masses @ (values - masses @ values).square()).sqrt() / 2
-    return "log_kde" if skew > 1 and abs(log_skew) < skew and near_zero else "kde"
+    # A rate that has been positive so far, as inflation long was, may not stay so. A series needs more evidence.
+    return "log_kde" if skew > (2 if series else 1) and abs(log_skew) < skew and near_zero else "kde"
 
 
 def learn(name: str, column: TableColumn, lower: Tensor, upper: Tensor) -> dict[str, Tensor]:
