@@ -29,10 +29,11 @@ def run_nuts(model: Callable[..., Any], data: Any, plan: ChainPlan, start: Sampl
             num_samples=plan.draws,
             warmup_steps=plan.warmup,
             disable_progbar=True,
-            save_params=kept,
+            # Pyro packs the sites in this order and unpacks them by name, so any other order mixes them up.
+            save_params=sorted(kept),
             hook_fn=lambda *_: plan.advance(1),
         )
         run.run(data)
         runs.append(run.get_samples())
         divergences += len(run._diagnostics[0]["divergences"])
-    return Chains({name: torch.stack([run[name] for run in runs]) for name in runs[0]}, divergences)
+    return Chains({name: torch.stack([run[name] for run in runs]) for name in kept}, divergences)
