@@ -39,10 +39,10 @@ def enumerate_inclusion(y, x):
 @pytest.mark.parametrize("twins", [pytest.param(False, marks=pytest.mark.slow), True])
 def test_mcmc_agrees_with_enumeration(twins):
     y, x = problem(twins)
-    posterior = tc.fit(MODEL, y, x, chains=48, draws=50, warmup=40, progress=False)
+    posterior = tc.fit(MODEL, y, x, chains=32, draws=150, warmup=40, progress=False)
     inclusion = posterior.samples["inclusion"]
     assert posterior.method == "mcmc"
-    assert inclusion.shape == posterior.samples["beta"].shape == (48, 50, 3)
+    assert inclusion.shape == posterior.samples["beta"].shape == (32, 150, 3)
     assert torch.equal(posterior.samples["beta"] != 0, inclusion == 1)
     error = (inclusion.flatten(0, 1).std(0) / bulk_ess(inclusion).sqrt()).numpy()
     assert error.max() < 0.02
