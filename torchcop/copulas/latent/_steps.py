@@ -60,7 +60,9 @@ class Walker:
                 score, known = point, Probability.from_normal_score(point)
                 total = total + link.log_prob(known)
             else:
-                cell = conditional_cell(link, Interval(*map(Probability.from_normal_score, (lower, upper))))
+                cell = conditional_cell(
+                    link, Interval(Probability.from_normal_score(lower), Probability.from_normal_score(upper))
+                )
                 term, mixed = log_width(cell), not known_to_hold(~exact)
                 if mixed:
                     density = link.log_prob(Probability.from_normal_score(point.masked_fill(~exact, 0.0)))
@@ -100,10 +102,10 @@ def _factor(copula: Copula, order: Order, length: int) -> Tensor:
     matrix = copula._structure().dense()
     if not isinstance(order, Tensor):
         return cholesky(matrix[..., list(order[:length]), :][..., list(order[:length])])
-    order, which = order[:, :length], None
-    if order.is_cpu and shares_parameters(copula):
-        order, which = order.unique(dim=0, return_inverse=True)
-    entries, index = matrix.flatten(-2), (order[:, :, None] * copula.dim + order[:, None, :]).flatten(-2)
+    orders, which = order[:, :length], None
+    if orders.is_cpu and shares_parameters(copula):
+        orders, which = orders.unique(dim=0, return_inverse=True)
+    entries, index = matrix.flatten(-2), (orders[:, :, None] * copula.dim + orders[:, None, :]).flatten(-2)
     shape = torch.broadcast_shapes(entries.shape[:-1], index.shape[:-1])
     factor = cholesky(entries.expand(*shape, -1).gather(-1, index.expand(*shape, -1)).unflatten(-1, (length, length)))
     return factor if which is None else factor.index_select(-3, which)
@@ -126,9 +128,8 @@ def _by_factor(factor: Tensor, steps: list[tuple[Tensor, ...]]) -> tuple[list[Te
                 residual = (point - mean) / scale
                 term, score = (point.square() - residual.square()) / 2 - scale.log(), point
             if not all_exact:
-                drawn, log_mass = truncated_normal(
-                    *(standardise_end(end, mean, scale) for end in (lower, upper)), share
-                )
+                low, high = (standardise_end(end, mean, scale) for end in (lower, upper))
+                drawn, log_mass = truncated_normal(low, high, share)
                 if none_exact:
                     residual, term, score = drawn, log_mass, mean + scale * drawn
                 else:

@@ -114,7 +114,8 @@ class Inflated(Margin):
         reached, passed = (score > each(self.atoms).normal_score for each in (self.probability_below, self.probability))
         sides = ((p.log, passed), (p.log_complement, ~reached))
         logs = [log + log1mexp((mask.to(log) @ self.masses).log() - log) - self._log_rest for log, mask in sides]
-        inner = truncated_normal(*self._ends, Probability.from_logs(*logs).normal_score.nan_to_num(0.0))[0]
+        low, high = self._ends
+        inner = truncated_normal(low, high, Probability.from_logs(*logs).normal_score.nan_to_num(0.0))[0]
         on_atom = reached & ~passed
         spread = quantile(self.base, Probability.from_normal_score(inner))
         return torch.where(on_atom.any(-1), on_atom.to(spread) @ self.atoms, spread)

@@ -77,10 +77,10 @@ def learn(name: str, column: TableColumn, lower: Tensor, upper: Tensor) -> dict[
     if name == "inflated_kde":
         atoms = (_atoms(masses, rows) | ((values == 0) & (values[0] == 0))) & torch.isin(values, lower[lower == upper])
         atoms = atoms if atoms.any() else masses == masses.max()
-        low, high = (
+        first, last = (
             values[at] if atoms[at] else values.new_tensor(end) for at, end in ((0, -math.inf), (-1, math.inf))
         )
-        extra = {"atoms": values[atoms], "masses": masses[atoms], "low": low, "high": high}
+        extra = {"atoms": values[atoms], "masses": masses[atoms], "low": first, "high": last}
         rest = masses[~atoms].sum()
         values, masses, rows = values[~atoms], masses[~atoms] / rest, round(rows * float(rest))
         left, right = left[~atoms], right[~atoms]

@@ -159,7 +159,7 @@ class PredictiveRow(Distribution):
     def _log_probability(self, lower: Tensor, upper: Tensor) -> Tensor:
         shape, rows = lower.shape[:-1], len(self._known["lower"])
         which = torch.arange(shape.numel(), device=lower.device) % rows
-        bounds = {name: self._known[name][which] for name in ("lower", "upper", "x") if name in self._known}
+        bounds: Batch = {name: self._known[name][which] for name in ("lower", "upper", "x") if name in self._known}
         for name, value in (("lower", lower), ("upper", upper)):
             bounds[name][:, self._free] = value.reshape(len(which), -1)
         joint = row_likelihoods(self._model, self._draws, self._model.fitted_margins.encode(bounds, strict=False))

@@ -91,11 +91,10 @@ class Multivariate(TableModel):
     ) -> None:
         super().__init__(margins, two_stage, censored, standardize)
         trees = structure if structure is None or isinstance(structure, VineStructure) else VineStructure(structure)
-        if groups is not None:
-            named = isinstance(groups, Mapping | pd.Series)
-            groups = (
-                {key: plain_label(each) for key, each in groups.items()} if named else list(map(plain_label, groups))
-            )  # type: ignore[union-attr]
+        if isinstance(groups, Mapping | pd.Series):
+            groups = {key: plain_label(each) for key, each in groups.items()}
+        elif groups is not None:
+            groups = list(map(plain_label, groups))
         self.options = Options(
             copula, select, prior, candidates, criterion, pair, trees, truncation, stepwise, factors, groups
         )
