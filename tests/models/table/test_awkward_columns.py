@@ -94,3 +94,11 @@ def test_a_rate_that_has_been_positive_can_turn_negative(data_folder):
     assert rate[:"2004"].min() > 0 > rate.min()
     posterior = tc.fit(tc.models.Autoregressive(), rate[:"2004"], method="mle")
     assert posterior.log_score(rate["2004":]).isfinite().all()
+
+
+def test_a_trend_goes_on_past_the_values_that_were_seen():
+    time = np.arange(240.0)
+    y = 0.2 * time + np.random.default_rng(0).normal(size=240)
+    posterior = tc.fit(tc.models.Autoregressive(), y[:200], time[:200], method="mle")
+    assert abs(float(posterior.samples["coefficients"])) < 0.2
+    assert float(posterior.forecast(40, time[200:]).mean[-1]) == pytest.approx(0.2 * 239, abs=0.6)

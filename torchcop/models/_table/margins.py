@@ -30,6 +30,10 @@ PRIOR_SD = 2.5
 """Of every free number. Each is in units of its column's own spread, so this prior is weak."""
 
 
+# A regression of normal scores cannot follow a covariate past the values that were seen, as a trend must.
+_RIVALS = {"kde": ("normal", "student_t"), "log_kde": ("lognormal",)}
+
+
 def check_margins(choices: MarginChoices) -> None:
     several = isinstance(choices, Sequence | Mapping) and not isinstance(choices, str)
     for choice in (choices.values() if isinstance(choices, Mapping) else choices) if several else [choices]:  # type: ignore[union-attr]
@@ -93,8 +97,13 @@ class TableMargins:
             free = lower.new_zeros(margin.size)
             bad = _possible_cells(margin, margin.parameters(free), lower, upper, x)[1]
             _refuse(bad, known.name, margin.name, lower, upper, index)
+            free = _fit_alone(margin, lower, upper, x) if margin.size else free
+            if x is not None and choice == "auto" and margin.name in _RIVALS:
+                rivals = [ColumnMargin.fit(name, known, lower, upper, x) for name in _RIVALS[margin.name]]
+                fits = [(margin, free), *((each, _fit_alone(each, lower, upper, x)) for each in rivals)]
+                margin, free = min(fits, key=lambda fit: _bic(*fit, lower, upper, x))
             columns.append(margin)
-            start.append(_fit_alone(margin, lower, upper, x) if margin.size else free)
+            start.append(free)
         return cls(columns, [str(name) for name in schema.names], start, two_stage)
 
     def allow_for_gaps(self, batch: Batch) -> TableMargins:
@@ -240,6 +249,11 @@ def _fit_alone(margin: ColumnMargin, lower: Tensor, upper: Tensor, x: Tensor | N
         return (margin.log_likelihood(free, lower, upper, x).sum() - 1e-3 * free.square().sum()) / len(lower)
 
     return maximize(objective, lower.new_zeros(margin.size), reach=20.0).position
+
+
+def _bic(margin: ColumnMargin, free: Tensor, lower: Tensor, upper: Tensor, x: Tensor | None) -> float:
+    """A kernel density is charged nothing for its shape, so it loses only where it is clearly the worse."""
+    return margin.size * math.log(len(lower)) - 2 * float(margin.log_likelihood(free, lower, upper, x).sum())
 
 
 def _possible_cells(
