@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 import torch
 from scipy.stats import binom
 from torch import Tensor
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 _ROWS_DRAWN = 5
 _MOST_PARAMETERS = 40
 _MOST_EFFECTS = 12
+_MOST_LISTED_MASSES = 3
 
 
 @torch.no_grad()
@@ -32,17 +34,21 @@ def plot_densities(prediction: Distribution, y: Any, axes: "Axes | None" = None)
     low, high = grid[0], grid[-1]
     below, through = transforms(prediction, grid)
     atoms = (through > below).cpu()
+    masses = [
+        dict(zip(grid[found, row].tolist(), (through - below)[found, row].tolist(), strict=True))
+        for row, found in enumerate(atoms.T)
+    ]
+    if len(grid[atoms].unique()) > _MOST_LISTED_MASSES and np.mean([sum(each.values()) for each in masses]) > 0.8:
+        return _plot_masses(prediction, grid[atoms], values, axes)
     density = prediction.log_prob(grid).exp().cpu().masked_fill(atoms, torch.nan)
     for row, value in enumerate(values.tolist()):
         (line,) = axes.plot(grid[:, row].cpu(), density[:, row])
         axes.fill_between(grid[:, row].cpu(), density[:, row], color=line.get_color(), alpha=0.15, linewidth=0)
         axes.axvline(value, color=line.get_color(), linestyle=":", linewidth=1.2)
-        masses = dict(
-            zip(grid[atoms[:, row], row].tolist(), (through - below)[atoms[:, row], row].tolist(), strict=True)
-        )
-        line.set_label(", ".join(f"P({at:g}) = {mass:.2f}" for at, mass in masses.items()) or "_no masses")
+        largest = sorted(sorted(masses[row].items(), key=lambda item: -item[1])[:_MOST_LISTED_MASSES])
+        line.set_label("\n".join(f"P({at:g}) = {mass:.2f}" for at, mass in largest) or "_no masses")
     if atoms.any():
-        axes.legend(title="point masses", frameon=False)
+        axes.legend(title="point masses", frameon=False, loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
     axes.set(title="Predictive densities and outcomes (dotted)", ylabel="density", ylim=(0, None))
     # Under a very skewed margin, the widest row would otherwise squeeze all the others into one spike.
     first, third = quantile(prediction, values.new_tensor([[0.25], [0.75]]))
@@ -54,7 +60,8 @@ def plot_densities(prediction: Distribution, y: Any, axes: "Axes | None" = None)
 def _plot_masses(prediction: Any, quantiles: Tensor, outcomes: Tensor, axes: "Axes") -> "Axes":
     levels = getattr(prediction, "levels", ())
     values = torch.arange(len(levels)).to(outcomes) if levels else torch.cat([quantiles.flatten(), outcomes]).unique()
-    masses, places = prediction.log_prob(values[:, None]).exp().cpu().expand(-1, len(outcomes)), values.cpu()
+    below, through = transforms(prediction, values[:, None].expand(-1, len(outcomes)))
+    masses, places = (through - below).cpu(), values.cpu()
     for row, outcome in enumerate(outcomes):
         (line,) = axes.plot(places, masses[:, row], "o-", markersize=3, linewidth=0.6)
         seen = (values == outcome).cpu()
@@ -108,27 +115,48 @@ def plot_regression(posterior: Posterior, y: Any, x: Any) -> "Figure":
 
 def _plot_effects(posterior: Posterior) -> "Figure":
     table = posterior.effects()
-    curves = [(name, curve.set_index("value")) for name, curve in table.groupby(level=0, sort=False)]
+    curves = list(table.groupby(level=0, sort=False))
     largest = sorted(range(len(curves)), key=lambda at: -np.ptp(curves[at][1]["mean"]))[:_MOST_EFFECTS]
     columns = min(len(largest), 4)
     rows = -(-len(largest) // columns)
     figure, first = new_figure(max(3 * columns, 5), 0.4 + 2.6 * rows), None
     for place, at in enumerate(sorted(largest)):
         (name, curve), axes = curves[at], figure.add_subplot(rows, columns, place + 1, sharey=first)
-        first, values = first or axes, list(curve.index)
+        first, values = first or axes, list(curve["value"])
         axes.axhline(0, color="0.7", linewidth=0.8)
         if name in table.attrs["smooth"]:
+            if isinstance(values[0], pd.Timedelta):
+                name, values = f"{name} (days)", [value / pd.Timedelta(days=1) for value in values]
+            elif isinstance(values[0], pd.Timestamp):
+                _mark_dates(axes)
             axes.fill_between(values, curve["5%"], curve["95%"], alpha=0.2, linewidth=0)
             axes.plot(values, curve["mean"].to_numpy())
         else:
             axes.vlines(range(len(curve)), curve["5%"], curve["95%"])
             axes.plot(curve["mean"].to_numpy(), "o", markersize=4)
-            axes.set_xticks(range(len(curve)), map(str, values), parse_math=False, rotation=45 * (len(curve) > 4))
+            labels = [_label(value) for value in values]
+            crowded = len(labels) * max(map(len, labels)) > 24
+            axes.set_xticks(range(len(curve)), labels, parse_math=False, rotation=45 * crowded)
             axes.set_xlim(-0.5, len(curve) - 0.5)
         axes.set_xlabel(str(name), parse_math=False)
     shown = f", the largest {len(largest)} of {len(curves)}" if len(largest) < len(curves) else ""
-    figure.suptitle(f"Effects on the normal score, with 90% intervals{shown}")
+    intervals = ", with 90% intervals" if table["5%"].notna().any() else ""
+    figure.suptitle(f"Effects on the normal score{intervals}{shown}")
     return figure
+
+
+def _mark_dates(axes: "Axes") -> None:
+    from matplotlib import dates
+
+    locator = dates.AutoDateLocator(minticks=2, maxticks=5)
+    axes.xaxis.set_major_locator(locator)
+    axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+
+
+def _label(value: Any) -> str:
+    if isinstance(value, pd.Timestamp | pd.Timedelta):
+        return str(value.round("s")).removesuffix(" 00:00:00")
+    return f"{value:g}" if isinstance(value, float) else str(value)
 
 
 def _plot_parameters(posterior: Posterior) -> "Figure":
@@ -145,7 +173,8 @@ def _plot_parameters(posterior: Posterior) -> "Figure":
     axes.plot(table["mean"], place, "o", markersize=4)
     axes.set_yticks(place, table.index, parse_math=False)
     shown = f", first {len(table)} of {len(whole)}" if len(table) < len(whole) else ""
-    axes.set_title(f"Posterior means and 90% intervals{shown}")
+    centres = "Maximum likelihood estimates" if posterior.method == "mle" else "Posterior means"
+    axes.set_title(f"{centres}{' and 90% intervals' if table['5%'].notna().any() else ''}{shown}")
     return figure
 
 

@@ -6,13 +6,14 @@ from typing import Any
 
 import pandas as pd
 from torch import Tensor
-from torch.distributions import Distribution, Normal
+from torch.distributions import Distribution, ExpTransform, Normal, TransformedDistribution
 
 from torchcop.data import DataError, DataWarning
 from torchcop.margins import AsymmetricLaplace, KernelDensity, margin_to, probability
 
 _FITTERS: dict[str, Callable[[Tensor], Distribution]] = {
     "kde": KernelDensity,
+    "log_kde": lambda y: TransformedDistribution(KernelDensity(y.log()), ExpTransform(), validate_args=False),
     "asymmetric_laplace": AsymmetricLaplace.fit,
     "normal": lambda y: Normal(y.mean(), y.std(correction=0)),
 }
@@ -44,25 +45,53 @@ def fit_margin(margin: str | Distribution, y: Tensor) -> Distribution:
     )
 
 
-def warn_of_awkward_response(margin: Distribution, y: Tensor, column: str) -> None:
-    """Warn of what a continuous margin describes badly, though the fit can go on."""
+def check_logarithm(y: Tensor, column: str) -> None:
+    if not y.min() > 0:
+        raise DataError(f"Column {column!r} has {y.min():g}, so it has no logarithm. Use margin='auto'.")
+
+
+def heavily_tied(counts: Tensor) -> bool:
+    """Whether one of the values with these counts is too frequent for any continuous margin."""
+    return bool(counts.max() > max(0.3 * int(counts.sum()), 5))
+
+
+def warn_of_awkward_response(margin: Distribution, y: Tensor, column: str, *, masses: bool = False) -> None:
+    """Warn of what a margin describes badly, though the fit can go on. ``masses`` is whether it has any."""
     values, counts = y.unique(return_counts=True)
-    scores = probability(margin, y).normal_score
-    lower, middle, upper = (float(values[round(share * (len(values) - 1))]) for share in (0.02, 0.5, 0.98))
-    farthest = float(max(values[0], values[-1], key=lambda value: abs(value - middle)))
-    if counts.max() > max(0.3 * len(y), 5):
+    wild = _wild_value(values, counts)
+    if not masses and heavily_tied(counts):
         problem = (
-            f"is {float(values[counts.argmax()]):g} in {float(counts.max()) / len(y):.0%} of its rows, but the margin"
+            f"is {float(values[counts.argmax()]):g} in {float(counts.max()) / len(y):.0%} of its rows, but the margin "
+            "is continuous and spreads that mass around it. Predictions near that value will be too wide. "
+            "Regression with margin='auto' keeps it as a point mass."
         )
-        problem += " is continuous and spreads that mass around it. Predictions near that value will be too wide."
-    elif abs(farthest - middle) > 50 * (upper - lower):
-        problem = f"has the value {farthest:g}, far from the rest. It will sway predictive means and sds, though not"
-        problem += " quantiles. Check it, or model the column's logarithm."
-    elif abs(float(scores.median())) > 1.5 or not 1 / 4 < float(scores.std()) < 4:
+    # A mass at zero is no mistake, however far off the other values lie.
+    elif wild is not None and not (masses and wild == 0):
+        problem = f"has the value {wild:g}, far from the rest. It will sway predictive means and sds, though not"
+        problem += " quantiles. Check it." if masses else " quantiles. Check it, or model the column's logarithm."
+    elif not masses and _far_from(margin, y):
         problem = f"is far from its margin {margin!r}. Check the margin's parameters, or use margin='kde'."
     else:
         return
     warnings.warn(f"Column {column!r} {problem}", DataWarning, stacklevel=2)
+
+
+def _wild_value(values: Tensor, counts: Tensor) -> float | None:
+    """The value farthest from the middle, if it is over 50 times as far as the bulk is wide."""
+    if len(values) < 3:
+        return None
+    distance, order = (values - values[(len(values) - 1) // 2]).abs().sort(descending=True)
+    # The bulk lacks the outer 2% of the values or of the rows, whichever is more: counts have few values for their
+    # rows. The commonest value counts once, or everything else would be the outer rows of a column of mostly zeros.
+    rows = counts.index_fill(0, counts.argmax(), 1)[order].cumsum(0)
+    outer = max(1, round(0.02 * len(values)), int((rows <= 0.02 * rows[-1]).sum()))
+    bulk = values[order[min(outer, len(values) - 2) :]]
+    return float(values[order[0]]) if distance[0] > 50 * (bulk.max() - bulk.min()) else None
+
+
+def _far_from(margin: Distribution, y: Tensor) -> bool:
+    scores = probability(margin, y).normal_score
+    return abs(float(scores.median())) > 1.5 or not 1 / 4 < float(scores.std()) < 4
 
 
 def normal_scores(margin: Distribution, y: Tensor, column: str, source: Any) -> tuple[Tensor, Tensor]:

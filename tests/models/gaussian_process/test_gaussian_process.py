@@ -185,3 +185,30 @@ def test_many_rows_take_inducing_points_and_predict_as_well_as_the_truth():
     assert posterior.summary().attrs["inducing"] < 512
     assert posterior.diagnostics["passed"]
     assert posterior.log_score(y[4000:], x[4000:]).mean() > truth.log_prob(y)[4000:].mean() - 0.05
+
+
+@pytest.mark.parametrize("y", [np.arange(40) % 10, np.r_[np.zeros(8), np.linspace(1, 2, 32)], np.arange(40) % 2])
+def test_counts_and_masses_are_sent_to_regression(y):
+    with pytest.warns(tc.DataWarning, match="Regression") as caught:
+        GaussianProcess(margin="kde").prepare(y, X)
+    assert sum(each.category is tc.DataWarning for each in caught) == 1
+
+
+@pytest.mark.filterwarnings("error::torchcop.DataWarning")
+def test_a_log_margin_and_an_idle_covariate(tmp_path):
+    random = np.random.default_rng(0)
+    x = pd.DataFrame({"a": np.linspace(0, 6, 15).repeat(4), "idle": [0.0, 0.0, 1.0, 1.0] * 15})
+    # The noise cancels within each cell, so that chance lends the idle covariate no effect.
+    noise = np.outer(random.normal(size=30), [0.2, -0.2]).ravel()
+    y = np.exp(np.sin(x["a"]) + noise).rename("amount")
+    posterior = quick(GaussianProcess(margin="log_kde"), y, x)
+    assert posterior.diagnostics["passed"]
+    assert posterior.diagnostics["flat"] == ["lengthscale[idle]"]
+    assert list(posterior.summary()["sd"].isna()) == [False, True, False]
+    assert (posterior.predict(x).icdf(1e-9) > 0).all()
+    posterior.save(tmp_path / "fit")
+    loaded = tc.load(tmp_path / "fit")
+    assert torch.equal(loaded.log_score(y, x), posterior.log_score(y, x))
+    pd.testing.assert_frame_equal(loaded.summary(), posterior.summary())
+    with pytest.raises(tc.DataError, match="no logarithm"):
+        quick(GaussianProcess(margin="log_kde"), y - 1, x)

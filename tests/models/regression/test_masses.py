@@ -69,6 +69,37 @@ def test_rounded_continuous_targets_stay_continuous(data_folder, name):
         assert choose_margin(response, response.encode(some)) == "kde"
 
 
+@pytest.mark.filterwarnings("error::torchcop.DataWarning")
+@pytest.mark.parametrize("kind", ["count", "rare", "inflated"])
+def test_a_wild_value_warns_under_masses_too(kind):
+    y = (Y["count"] > 25 if kind == "rare" else Y[kind]).to_numpy(float, copy=True)
+    Regression(nn.Linear(2, 1)).prepare(y, X)
+    for wild in ([1e6], [1e6, 2e6] if kind != "rare" else [-1e6]):
+        y[: len(wild)] = wild
+        with pytest.warns(tc.DataWarning, match="e\\+06, far from the rest"):
+            Regression(nn.Linear(2, 1)).prepare(y, X)
+
+
+@pytest.mark.filterwarnings("error::torchcop.DataWarning")
+def test_a_price_list_gets_masses_and_amounts_stay_positive():
+    raw = np.exp(4 + 0.5 * X["a"] + 0.25 * np.random.default_rng(0).normal(size=300))
+    listed = (raw / 25).round() * 25 + 9.99
+    for y in (listed, raw.round(2).where(X.index > 0, 0.0)):
+        posterior = tc.fit(Regression("linear"), y, X, method="mle")
+        assert posterior.summary().attrs["margin"] == "inflated_kde"
+        assert (posterior.predict(NEW_X).cdf(-1e-9) == 0).all()
+        assert posterior.log_score([1009.99], X[:1]).isfinite().all()
+        if y is listed:
+            assert posterior.simulate(900, X).iloc[:, 0].isin(listed).mean() > 0.95
+            assert "masses" in posterior.plot(y, X).axes[0].get_title()
+
+
+def test_the_legend_of_point_masses_is_beside_the_curves():
+    figure = tc.fit(Regression("linear"), Y["inflated"], X, method="mle").plot(Y["inflated"][:20], X[:20])
+    figure.draw_without_rendering()
+    assert figure.axes[0].get_legend().get_window_extent().x0 >= figure.axes[0].get_window_extent().x1
+
+
 def test_heaped_prices_make_no_spike():
     random = np.random.default_rng(0)
     prices = random.lognormal(3, 0.5, 5000)

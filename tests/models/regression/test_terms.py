@@ -135,3 +135,21 @@ def test_simulation_based_calibration_of_a_spline():
 def test_bad_options(options, message):
     with pytest.raises(ValueError, match=message):
         Regression(**options)
+
+
+@pytest.mark.filterwarnings("error::FutureWarning")
+def test_an_estimate_over_dates_is_drawn_legibly_and_claims_no_intervals():
+    x = pd.DataFrame({"day": pd.date_range("2000", periods=100)})
+    y = np.sin(np.arange(100) / 15) + np.random.default_rng(0).normal(size=100) / 3
+    posterior = tc.fit(Regression("spline", knots=5), y, x, method="mle")
+    assert posterior.effects()[["sd", "5%", "95%"]].isna().all(axis=None)
+    figure = posterior.plot()
+    figure.draw_without_rendering()
+    assert "intervals" not in figure.get_suptitle()
+    boxes = [label.get_window_extent() for label in figure.axes[0].get_xticklabels()]
+    assert all(box.count_overlaps(boxes) == 1 for box in boxes)
+
+
+def test_knots_under_a_basis_that_has_none():
+    with pytest.raises(ValueError, match="'linear' basis has no knots"):
+        Regression("linear", knots=5)

@@ -20,6 +20,7 @@ from torchcop.models.gaussian_process._target import Target
 
 _WEIGHTS_RATE = 0.125  # As a share of the guide's.
 _LEAST_INFORMATION = 1e-6
+_FLAT_SD = 7.0  # Of a free number, which is a logarithm or a logit.
 _MOST_ELSEWHERE = 0.2
 _ROWS_AT_PAR = 5  # Imagined rows that need no widening, which steady it when few are held out.
 
@@ -149,9 +150,17 @@ class Fitting(Model):
 
         best = climb(log_likelihood, self.start.centre.to(batch["x"]), self.start.root.to(batch["x"]), tolerance=1e-6)
         values, vectors = information(log_likelihood, best.position)
-        # Along a flat direction, as for the length scale of an idle covariate, the standard error comes out huge.
         covariance = (vectors / values.abs().clamp(min=_LEAST_INFORMATION)) @ vectors.T
         problems = [] if best.converged else ["the search for the maximum did not converge"]
         value, rows = best.value + float(batch["log_slope"].sum()), len(batch["x"])
         estimate = describe(best.position, covariance, value, lambda free: self.report({SITE: free}), rows, problems)
-        return estimate.samples, estimate.diagnostics | self._coverage()
+        # The length scale of an idle covariate runs off along a flat direction. That is no fault of the fit, but its
+        # standard error would be a meaningless number.
+        errors, flat = dict(estimate.diagnostics["standard_errors"]), []
+        for name, sd in self.target.process.by_name(covariance.diagonal().sqrt()).items():
+            unknown, features = (sd > _FLAT_SD).cpu(), self.axes().get(name, {}).get("feature")
+            errors[name] = torch.tensor(errors[name], dtype=torch.float64).masked_fill(unknown, torch.nan).tolist()
+            for index in unknown.nonzero().tolist():
+                label = features[index[0]] if features else ", ".join(map(str, index))
+                flat.append(f"{name}[{label}]" if index else name)
+        return estimate.samples, estimate.diagnostics | {"standard_errors": errors, "flat": flat} | self._coverage()

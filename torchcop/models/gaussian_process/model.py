@@ -14,12 +14,12 @@ from torchcop.copulas import GaussianProcessCopula
 from torchcop.data import DataError, check_same_rows
 from torchcop.inference.diagnostics import Samples
 from torchcop.margins import ScoreMixture, margin_from_state, margin_state, margin_to, quantile
-from torchcop.models._margins import check_margin, fit_margin, margin_name, normal_scores, warn_of_awkward_response
+from torchcop.models._margins import check_margin, fit_margin, margin_name, normal_scores
 from torchcop.models.base import Batch, Data
 from torchcop.models.gaussian_process._fitting import Fitting
 from torchcop.models.gaussian_process._kernel import Covariance, Process, default_kernel, inferred_paths
 from torchcop.models.gaussian_process._library import gpytorch
-from torchcop.models.gaussian_process._margin import choose_margin
+from torchcop.models.gaussian_process._margin import choose_margin, first_margin
 from torchcop.models.gaussian_process._predictive import Predictor, thin
 from torchcop.models.gaussian_process._prior import Prior
 from torchcop.models.gaussian_process._rows import split_off, spread_ties, try_kernel
@@ -44,8 +44,9 @@ class GaussianProcess(Fitting):
         kernel: Any GPyTorch kernel. Its priors and constraints hold, and parameters that require no gradient stay
             fixed. The weights of a network inside it are point estimates. By default, a Matérn 5/2 kernel with a length
             scale for each feature.
-        margin: ``"kde"``, ``"asymmetric_laplace"`` or ``"normal"``, which are fitted to ``y`` first; or any continuous
-            distribution, which is used as it is. ``"auto"`` is ``"kde"``, made smoother if that fits the rows better.
+        margin: ``"kde"``, ``"log_kde"``, ``"asymmetric_laplace"`` or ``"normal"``, which are fitted to ``y`` first; or
+            any continuous distribution, which is used as it is. ``"auto"`` is ``"kde"``, made smoother if that fits the
+            rows better.
         inducing: The most inducing points, or None for the exact process. ``"auto"`` is exact up to 2,000 rows, and
             takes 512 points up to 20,000 rows and 256 beyond.
         standardize: Whether to centre and scale the covariates. The kernel's lengths are then in standard deviations.
@@ -92,8 +93,7 @@ class GaussianProcess(Fitting):
         inputs, self._dtype = self._inputs(x, response.device).detach(), response.dtype
         if self.rows < _LEAST_ROWS:
             raise DataError(f"GaussianProcess needs at least {_LEAST_ROWS} rows, but y has {self.rows}. Pass more.")
-        self.margin = fit_margin(self.margin_choice, response)
-        warn_of_awkward_response(self.margin, response, self.response.name)
+        self.margin = first_margin(self.margin_choice, response, self.response.name)
         # In a random order, so that the first few rows are a fair sample of them all.
         order, uniform = torch.randperm(self.rows, device=inputs.device), torch.rand_like(inputs[:, 0])
 

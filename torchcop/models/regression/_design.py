@@ -101,8 +101,7 @@ class Design(Model):
                 f"Column {self.response.name!r} holds labels, but the margin {self.margin_name} is continuous. "
                 "Use margin='auto', or convert the column to numbers."
             )
-        if not _response.has_masses(self.margin):
-            warn_of_awkward_response(self.margin, y, self.response.name)
+        warn_of_awkward_response(self.margin, y, self.response.name, masses=_response.has_masses(self.margin))
 
     def _build(self, like: Tensor) -> None:
         """Make the modules and buffers that the schemas call for."""

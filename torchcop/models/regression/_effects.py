@@ -51,8 +51,9 @@ def _summarise(basis: TermBasis, term: int, inputs: Tensor, draws: Samples, leve
         features = basis(block)
         log_scaling, _ = row_scaling(pad(features, (0, 1), value=1.0), draws["local_scale"], draws.get("alpha"))
         effect = log_scaling.exp() * (draws["beta"][:, :-1][:, own] @ (features - basis.feature_means)[:, own].T)
-        sd = effect.std(0) if len(effect) > 1 else torch.full_like(effect[0], torch.nan)
-        parts.append(torch.stack([effect.mean(0), sd, *effect.quantile(effect.new_tensor(tails), 0)], -1))
+        # One draw, as from maximum likelihood, tells nothing of the spread.
+        spread = effect if len(effect) > 1 else effect.new_full((2, len(block)), torch.nan)
+        parts.append(torch.stack([effect.mean(0), spread.std(0), *spread.quantile(effect.new_tensor(tails), 0)], -1))
     return pd.DataFrame(torch.cat(parts).cpu().numpy(), columns=["mean", "sd", *(f"{100 * each:g}%" for each in tails)])
 
 

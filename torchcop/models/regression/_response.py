@@ -109,33 +109,39 @@ def choose_margin(response: Response, y: Tensor) -> str:
     complete = response.kind == "whole" or counts.min() > 1
     if complete and nonparametric.choose(response.column, y, y) == "discrete":
         return "discrete"
-    atoms = _atoms(values, counts)
-    return "kde" if not atoms.any() else "inflated_kde" if (~atoms).sum() >= 2 else "discrete"
+    atoms = _bounding_atoms(values, counts)
+    atoms |= _heaps(counts, atoms)
+    if not atoms.any():
+        return "discrete" if _margins.heavily_tied(counts) else "kde"
+    return "inflated_kde" if (~atoms).sum() >= 2 else "discrete"
 
 
 def learn_margin(name: str, response: Response, y: Tensor) -> dict[str, Tensor]:
     """The tensors from which :func:`build_margin` makes one of ``LEARNT_MARGINS``."""
     if name == "log_kde":
-        if not y.min() > 0:
-            raise DataError(f"Column {response.name!r} has {y.min():g}, so it has no logarithm. Use margin='auto'.")
+        _margins.check_logarithm(y, response.name)
         return nonparametric.learn(name, response.column, y, y)
     y = y.double()
     values, counts = y.unique(return_counts=True)
-    atoms = _atoms(values, counts)
     if name == "inflated_kde":
-        atoms = atoms if atoms.any() else torch.arange(len(counts), device=y.device) == counts.argmax()
-        if (~atoms).sum() < 2 or counts.max() < 2:
+        bounding = _bounding_atoms(values, counts)
+        atoms = bounding | _heaps(counts, bounding)
+        if not atoms.any() and counts.max() > 1:
+            atoms = bounding = torch.arange(len(counts), device=y.device) == counts.argmax()
+        if (~atoms).sum() < 2 or not atoms.any():
             raise DataError(
                 f"Column {response.name!r} needs a value that repeats, and two others, for margin='inflated_kde'. "
                 "Use margin='auto'."
             )
         rest = y[~torch.isin(y, values[atoms])]
-        low, high = (values[at] if atoms[at] else y.new_tensor(end) for at, end in ((0, -math.inf), (-1, math.inf)))
+        # Between heaps the kernel rests on a few far-flung rows, and would spill below zero.
+        floor = 0.0 if values[0] > 0 and (atoms != bounding).any() else -math.inf
+        low, high = (values[at] if bounding[at] else y.new_tensor(end) for at, end in ((0, floor), (-1, math.inf)))
         masses = {"atoms": values[atoms], "masses": counts[atoms].to(y) / len(y), "low": low, "high": high}
         return nonparametric.learn("kde", response.column, rest, rest) | masses
     if response.kind == "whole" and len(values) > 2:
         if len(values) > _FEW_VALUES or counts.min() < _WELL_SEEN:
-            return Counts.learn(values, counts, atoms)
+            return Counts.learn(values, counts, _atoms(values, counts))
         return nonparametric.learn(name, response.column, y, y)
     if response.levels:
         values = torch.arange(len(response.levels)).to(y)
@@ -181,6 +187,26 @@ def _atoms(values: Tensor, counts: Tensor) -> Tensor:
     beside = torch.maximum(pad(counts[1:], (0, 1)), pad(counts[:-1], (1, 0)))
     share = torch.where(values == 0, _ZERO_SHARE, _ATOM_SHARE)
     return (counts >= _ATOM_ROWS) & (counts >= share * counts.sum()) & (counts >= _ATOM_HEIGHT * beside)
+
+
+def _bounding_atoms(values: Tensor, counts: Tensor) -> Tensor:
+    """The atoms, and even a rare zero among amounts, which a plain kernel would let go negative."""
+    atoms = _atoms(values, counts)
+    if values[0] == 0 and len(values) > 2:
+        atoms[0] |= bool(counts[0] > 1) or nonparametric._skewness(values, counts.to(values) / counts.sum()) > 1
+    return atoms
+
+
+def _heaps(counts: Tensor, atoms: Tensor) -> Tensor:
+    """Where ties beyond the ``atoms`` are too heavy for a kernel, as on a price list, every value that is well seen.
+
+    At least two values are left to the kernel, which gives those that were not seen a density.
+    """
+    others = counts.masked_fill(atoms, 0)
+    if (~atoms).sum() < 3 or not _margins.heavily_tied(others):
+        return torch.zeros_like(atoms)
+    rarest = counts.masked_fill(atoms, int(counts.max()) + 1).argsort(stable=True)[:2]
+    return (others >= _WELL_SEEN).index_fill(0, rarest, False)
 
 
 def _cells(y: Any, name: str) -> Cells:

@@ -93,10 +93,12 @@ class Regression(Inference):
             raise ValueError(f"members and hidden must be positive whole numbers, not {members!r} and {hidden!r}.")
         if not 0 <= holdout <= 0.5:
             raise ValueError(f"holdout must be between 0 and 0.5, not {holdout!r}.")
-        if knots is not None and not (isinstance(knots, int) and knots >= 2 and self.basis_name in TERM_BASES):
+        if knots is not None and self.basis_name not in TERM_BASES:
             raise ValueError(
-                f"knots must be a whole number, 2 or more, with basis='spline' or 'radial', not {knots!r}."
+                f"The {self.basis_name!r} basis has no knots. Leave knots out, or pass basis='spline' or 'radial'."
             )
+        if knots is not None and not (isinstance(knots, int) and knots >= 2):
+            raise ValueError(f"knots must be a whole number, 2 or more, not {knots!r}.")
 
     def predict(  # type: ignore[override]
         self, samples: Samples, x: Any = None, *, plug_in: bool = False, draws: int = PREDICTIVE_DRAWS
