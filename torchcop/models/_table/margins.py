@@ -101,7 +101,7 @@ class TableMargins:
             if x is not None and choice == "auto" and margin.name in _RIVALS:
                 rivals = [ColumnMargin.fit(name, known, lower, upper, x) for name in _RIVALS[margin.name]]
                 fits = [(margin, free), *((each, _fit_alone(each, lower, upper, x)) for each in rivals)]
-                margin, free = min(fits, key=lambda fit: _bic(*fit, lower, upper, x))
+                margin, free = min(fits, key=lambda fit: _bic(fit[0], fit[1], lower, upper, x))
             columns.append(margin)
             start.append(free)
         return cls(columns, [str(name) for name in schema.names], start, two_stage)
