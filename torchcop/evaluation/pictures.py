@@ -6,16 +6,13 @@ from torchcop.evaluation.plots import plot_regression
 from torchcop.evaluation.series_plots import plot_series
 from torchcop.evaluation.state_plots import plot_states
 from torchcop.evaluation.table_plots import plot_table
-from torchcop.models import StateSpace
 from torchcop.training import Posterior
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_BY_RESPONSE = {"column": plot_regression, "table": plot_table, "series": plot_series}
+_BY_RESPONSE = {"column": plot_regression, "table": plot_table, "series": plot_series, "states": plot_states}
 
 
 def plot_posterior(posterior: Posterior, y: Any, x: Any) -> "Figure":
-    if isinstance(posterior.model, StateSpace):
-        return plot_states(posterior, y, x)
     return _BY_RESPONSE[posterior.model.response_kind](posterior, y, x)

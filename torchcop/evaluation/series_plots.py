@@ -9,8 +9,9 @@ import torch
 from torchcop.evaluation.plots import new_figure
 from torchcop.models import MarkovVine
 from torchcop.models._table.model import index_of
+from torchcop.models._table.series import SeriesModel
+from torchcop.models._table.times import timeline
 from torchcop.models.base import Batch
-from torchcop.models.markov_vine._times import timeline
 from torchcop.training import Posterior
 
 if TYPE_CHECKING:
@@ -31,16 +32,7 @@ def plot_series(posterior: Posterior, y: Any = None, x: Any = None) -> "Figure":
     """
     model = posterior.model
     assert isinstance(model, MarkovVine)
-    later = None if y is None else model._continuation(y, x)
-    if y is None and x is None:
-        index: pd.Index = pd.RangeIndex(0 if model.covariates else _USUAL_STEPS)
-    else:
-        index = index_of(x, len(x)) if y is None else index_of(y, len(y))
-    steps = min(len(index), _MOST_STEPS)
-    times, fan = timeline(model.index, index[:steps]), None
-    if steps:
-        forecast: Any = posterior.forecast(steps, None if x is None else x[:steps])
-        fan = forecast.quantile(_LEVELS).view(len(_LEVELS), steps, -1).cpu().numpy()
+    times, fan, later = _ahead(posterior, model, y, x)
     correlations = posterior.dependence(lags=model.order + 3, draws=60).loc["spearman_rho_normalised"]
 
     count, seen = min(len(model.names), _MOST_SERIES), _values(model.observed)
@@ -49,19 +41,32 @@ def plot_series(posterior: Posterior, y: Any = None, x: Any = None) -> "Figure":
     for at, (history, correlogram, pair) in enumerate(panels):
         history.plot(times[: model.rows][-_MOST_HISTORY:], seen[at].iloc[-_MOST_HISTORY:], ".-", color="0.25", **_THIN)
         if fan is not None:
-            _fan(history, times[model.rows :], fan[..., at], None if later is None else _values(later)[at][:steps])
+            _fan(history, times[model.rows :], fan[..., at], None if later is None else later[at])
         history.set_ylabel(str(model.names[at]), parse_math=False)
         if levels := model.table.columns[at].levels:
             history.set_yticks(range(len(levels)), map(str, levels), parse_math=False)
         _correlogram(correlogram, model, correlations, seen, at, count)
         _strongest_pair(pair, posterior, model, at)
     shown = f", first {count} of {len(model.names)} series" if count < len(model.names) else ""
-    panels[0, 0].set_title(f"The last rows{', and the forecast' if steps else ''}{shown}")
+    panels[0, 0].set_title(f"The last rows{', and the forecast' if fan is not None else ''}{shown}")
     panels[0, 1].set_title("Spearman's rho with earlier values")
     panels[-1, 1].set_xlabel("lag (bars: 90% intervals" + (")" if model.covariates else "; crosses: the sample)"))
-    if steps:
+    if fan is not None:
         panels[0, 0].legend(frameon=False, ncols=4, loc="upper left", fontsize="small")
     return figure
+
+
+def _ahead(
+    posterior: Posterior, model: SeriesModel, y: Any, x: Any
+) -> tuple[np.ndarray, np.ndarray | None, pd.DataFrame | None]:
+    """The fitted and the forecast times, any forecast's quantiles ``(level, step, series)``, and any outcomes."""
+    later, given = None if y is None else _values(model._continuation(y, x)), x if y is None else y
+    index = pd.RangeIndex(0 if model.covariates else _USUAL_STEPS) if given is None else index_of(given, len(given))
+    steps, fan = min(len(index), _MOST_STEPS), None
+    if steps:
+        forecast: Any = posterior.forecast(steps, None if x is None else x[:steps])
+        fan = forecast.quantile(_LEVELS).view(len(_LEVELS), steps, -1).cpu().numpy()
+    return timeline(model.index, index[:steps]), fan, None if later is None else later[:steps]
 
 
 def _values(batch: Batch) -> pd.DataFrame:

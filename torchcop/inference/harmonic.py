@@ -7,13 +7,12 @@ import torch
 from torch import Tensor
 
 from torchcop.inference.curvature import Metric, fit_metric
-from torchcop.inference.hmc import LogDensity, Record, State, evaluate
+from torchcop.inference.hmc import LogDensity, Record, State, evaluate, metropolis_test
 
 # Ranges of a trajectory's angle.
 QUARTER_TURN, PAST_THE_MEAN = (1.25, 1.8), (1.6, 2.2)
 
 _TARGET_ACCEPTANCE = 0.78
-_DIVERGENCE = 1000.0
 _WIDEST_STEP = 2.2
 _SHORT_STEP, _SHORT_SHARE = 0.3, 0.08
 _REFITS = (4, 12, 36, 100, 250, 600)
@@ -52,14 +51,7 @@ def transition(log_density: LogDensity, state: State, frame: Frame, angle: Tenso
         proposal = evaluate(log_density, torch.where(lost, state.position, position))
         momentum = momentum + (kick if step == steps - 1 else 2 * kick) * frame.pull(proposal.gradient)
     log_ratio = proposal.log_density - state.log_density + (first.square() - momentum.square()).sum(-1) / 2
-    log_ratio = log_ratio.nan_to_num(-math.inf, -math.inf).masked_fill(lost.squeeze(-1), -math.inf)
-    accepted = torch.rand_like(log_ratio).log() < log_ratio
-    moved = State(
-        torch.where(accepted.unsqueeze(-1), proposal.position, state.position),
-        torch.where(accepted, proposal.log_density, state.log_density),
-        torch.where(accepted.unsqueeze(-1), proposal.gradient, state.gradient),
-    )
-    return moved, Record(log_ratio.clamp(max=0).exp(), log_ratio < -_DIVERGENCE)
+    return metropolis_test(state, proposal, log_ratio.masked_fill(lost.squeeze(-1), -math.inf))
 
 
 class Trajectories:

@@ -55,6 +55,11 @@ def transition(
         proposal = evaluate(log_density, proposal.position + size * _times(root, momentum))
         momentum = momentum + (size / 2 if step == steps - 1 else size) * _times(root.mT, proposal.gradient)
     log_ratio = proposal.log_density - state.log_density + (first.square() - momentum.square()).sum(-1) / 2
+    return metropolis_test(state, proposal, log_ratio)
+
+
+def metropolis_test(state: State, proposal: State, log_ratio: Tensor) -> tuple[State, Record]:
+    """Accept or refuse each chain's proposal. A ratio of NaN refuses it."""
     log_ratio = log_ratio.nan_to_num(-math.inf, -math.inf)
     accepted = torch.rand_like(log_ratio).log() < log_ratio
     moved = State(

@@ -55,7 +55,7 @@ class Model(nn.Module):
     Attributes:
         standardize: Whether covariates are centred and scaled.
         broadcasts: Whether :meth:`joint` accepts a batch of draws on the left of every site, which is much faster.
-        response_kind: ``"column"``, ``"table"`` or ``"series"``, which decides the pictures that suit a fit.
+        response_kind: ``"column"``, ``"table"``, ``"series"`` or ``"states"``, which decides a fit's pictures.
         members: The number of ensemble members. Above 1, it is the first axis of every latent variable.
         rows: The number of rows that the model was prepared on.
     """
@@ -64,6 +64,7 @@ class Model(nn.Module):
     broadcasts: bool = False
     response_kind: str = "column"
     members: int = 1
+    _response_schema: type[ResponseSchema] = ResponseSchema
 
     def __init__(self) -> None:
         super().__init__()
@@ -86,7 +87,7 @@ class Model(nn.Module):
 
     def learn_schemas(self, y: Any, x: Any) -> None:
         check_same_rows(y, x)
-        self.response = ResponseSchema.infer(y)
+        self.response = self._response_schema.infer(y)
         self.covariates = None if x is None else CovariateSchema.infer(x, standardize=self.standardize)
         self.rows = len(y)
 
@@ -259,6 +260,6 @@ class Model(nn.Module):
 
     def restore(self, description: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> None:
         """The inverse of :meth:`export`. It leaves the model ready for ``load_state_dict``."""
-        self.rows, self.response = description["rows"], ResponseSchema.from_json(description["response"])
+        self.rows, self.response = description["rows"], self._response_schema.from_json(description["response"])
         covariates = description["covariates"]
         self.covariates = None if covariates is None else CovariateSchema.from_json(covariates)

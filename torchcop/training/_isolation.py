@@ -1,23 +1,12 @@
 """Contexts that keep a fit from changing the process's global state."""
 
 import logging
-import random
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import pyro
 import torch
 from torch.distributions import Distribution
-
-
-@contextmanager
-def clean_import() -> Iterator[None]:
-    """Undo what importing Lightning or SymPy does: they add warning filters, and draw from Python's generator."""
-    state = random.getstate()
-    with warnings.catch_warnings():
-        yield
-    random.setstate(state)
 
 
 @contextmanager

@@ -7,9 +7,10 @@ from typing import Any
 
 import torch
 
+from torchcop._imports import clean_import
 from torchcop.models import Model
 from torchcop.training._guides import GuideChoice, copy_together
-from torchcop.training._isolation import clean_import, local_pyro, seeded
+from torchcop.training._isolation import local_pyro, seeded
 from torchcop.training.inference import Sampling, conclude
 from torchcop.training.posterior import Posterior
 

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchcop._imports import clean_import
 from torchcop.data import DataError
 from torchcop.inference.approximation import Approximation
 from torchcop.inference.elbo import DeviceELBO
@@ -17,7 +18,7 @@ from torchcop.inference.vbda import VBDA
 from torchcop.models.base import Batch, Data, Model, TrainingPlan
 from torchcop.training._batches import Batches, count_rows
 from torchcop.training._guides import GuideChoice, make_guide
-from torchcop.training._isolation import clean_import, local_pyro, seeded
+from torchcop.training._isolation import local_pyro, seeded
 from torchcop.training.inference import FitWarning, Sampling, conclude
 from torchcop.training.posterior import Posterior
 

@@ -24,7 +24,7 @@ class WindowWalk:
 
     The log of a mean of :math:`K` independent weights is too low by :math:`O(1 / K)` in every block, which would add up
     over a long series. So the draws form two Latin hypercubes, and a jackknife over the two cancels that term. The
-    result estimates the log likelihood, but is no longer a bound on it.
+    result estimates the log likelihood, but is not a bound on it.
 
     Args:
         site: The site, whose cells set the defaults.

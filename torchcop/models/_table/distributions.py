@@ -36,7 +36,7 @@ class Discrete(Margin):
         return self._share(torch.searchsorted(self.values, value.contiguous()), value.ceil() - 1)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        return _log_cell(self, value)
+        return log_cell(self, value)
 
     def quantile(self, p: Probability) -> Tensor:
         edges = self.probability((self.values[1:] + self.values[:-1]) / 2).normal_score
@@ -178,7 +178,7 @@ class Cumulative(Margin):
         return self._share(torch.searchsorted(self.values, value.contiguous()))
 
     def log_prob(self, value: Tensor) -> Tensor:
-        return _log_cell(self, value)
+        return log_cell(self, value)
 
     def quantile(self, p: Probability) -> Tensor:
         latent = self.loc + (p.log - p.log_complement if self.logit else p.normal_score)
@@ -203,6 +203,6 @@ def ends_of(margin: Distribution, value: Tensor) -> tuple[Tensor, Tensor]:
     return lower.normal_score, upper.normal_score
 
 
-def _log_cell(margin: Distribution, value: Tensor) -> Tensor:
+def log_cell(margin: Distribution, value: Tensor) -> Tensor:
     lower, upper = ends_of(margin, value)
     return log_normal_mass(lower, upper).masked_fill(lower >= upper, -math.inf)

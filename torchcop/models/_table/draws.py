@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchcop.inference.diagnostics import Samples
+from torchcop.models.base import Batch
 
 
 def thin(samples: Samples, most: int, *, fill: bool = False) -> Samples:
@@ -33,6 +34,12 @@ def in_chunks(draws: Samples, size: int) -> Iterator[Samples]:
 def for_rows(draws: Samples) -> Samples:
     """Draws ``(count, 1, ...)``, whose copula broadcasts with a table's rows."""
     return {name: values.unsqueeze(1) for name, values in draws.items()}
+
+
+def beside(draws: Samples, batch: Batch) -> Batch:
+    """The batch on the device of the draws."""
+    device = next(iter(draws.values())).device
+    return {name: values.to(device) for name, values in batch.items()}
 
 
 def medoid(samples: Samples) -> Samples:

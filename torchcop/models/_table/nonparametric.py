@@ -41,8 +41,7 @@ def choose(column: TableColumn, lower: Tensor, upper: Tensor, series: bool = Fal
     seen, counts = lower[lower == upper].unique(return_counts=True)
     atoms = _atoms(counts / rows, rows)
     if values[0] == 0 and len(seen) and seen[0] == 0:
-        # These are amounts, which a plain kernel would let go negative.
-        atoms[0] |= bool(counts[0] > 1) or _skewness(values, masses) > 1
+        atoms[0] |= are_amounts(values, masses, int(counts[0]))
     if atoms.any():
         return "inflated_kde" if len(seen) - int(atoms.sum()) >= 2 else "discrete"
     if not values[0] > 0:
@@ -52,6 +51,11 @@ def choose(column: TableColumn, lower: Tensor, upper: Tensor, series: bool = Fal
     near_zero = values[0] < (masses @ (values - masses @ values).square()).sqrt() / 2
     # A rate that has been positive so far, as inflation long was, may not stay so. A series needs more evidence.
     return "log_kde" if skew > (2 if series else 1) and abs(log_skew) < skew and near_zero else "kde"
+
+
+def are_amounts(values: Tensor, masses: Tensor, zeros: int) -> bool:
+    """Whether values that start at zero are bounded by it, though a plain kernel would let them go negative."""
+    return zeros > 1 or _skewness(values, masses) > 1
 
 
 def learn(name: str, column: TableColumn, lower: Tensor, upper: Tensor) -> dict[str, Tensor]:

@@ -1,11 +1,11 @@
 """GPyTorch and linear_operator, imported on first use."""
 
 import functools
-import random
-import warnings
 from typing import Any
 
 from torch import Tensor
+
+from torchcop._imports import clean_import
 
 
 class NoFactorError(FloatingPointError):
@@ -14,11 +14,8 @@ class NoFactorError(FloatingPointError):
 
 @functools.cache
 def gpytorch() -> Any:
-    # The import adds warning filters, and what it brings in may draw from Python's generator.
-    state = random.getstate()
-    with warnings.catch_warnings():
+    with clean_import():
         import gpytorch
-    random.setstate(state)
     return gpytorch
 
 

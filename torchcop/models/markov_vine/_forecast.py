@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, constraints
 
 from torchcop.copulas.latent import Intervals
 from torchcop.copulas.markov_vine import LatentSeries, MarkovLink
@@ -19,6 +16,7 @@ from torchcop.data import DataError
 from torchcop.data.table import locate
 from torchcop.inference.diagnostics import Samples
 from torchcop.models._table.draws import count_draws, repeatable
+from torchcop.models._table.predictive import SampledPredictive
 from torchcop.models.base import Batch
 from torchcop.models.markov_vine import _filter
 from torchcop.models.markov_vine._points import sobol_points
@@ -30,7 +28,7 @@ _REFERENCE_WORK, _LEAST_PATHS, _MOST_PATHS = 2**20, 2**12, 2**15
 _PARTICLES_AT_ONCE, _PATHS_AT_ONCE, _PROPOSALS = 2**17, 2**16, 16
 
 
-class Forecast(Distribution):
+class Forecast(SampledPredictive):
     """The joint distribution of the next rows, mixed over the parameters and the last latent values.
 
     Its event shape is ``(steps,)`` for one series and ``(steps, series)`` for several. Labels count as their codes.
@@ -39,18 +37,12 @@ class Forecast(Distribution):
         columns: The names of the series.
     """
 
-    arg_constraints: dict[str, Any] = {}
-
     def __init__(self, model: MarkovVine, draws: Samples, link: MarkovLink, steps: int, x: Tensor | None) -> None:
         self._model, self._draws, self._link, self._steps, self._x = model, draws, link, steps, x
         self._like, self.columns = next(iter(draws.values())), list(model.names)
         unknown = self._like.new_full((steps, len(model.names)), math.inf)
         self._lower, self._upper, self._free = -unknown, unknown, list(range(len(model.names)))
         super().__init__(event_shape=unknown.squeeze(-1).shape, validate_args=False)
-
-    @property
-    def support(self) -> Any:
-        return constraints.independent(constraints.real, len(self.event_shape))
 
     @torch.no_grad()
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
@@ -69,34 +61,14 @@ class Forecast(Distribution):
         value = self._admit(value)
         return self._log_probability(torch.full_like(value, -math.inf), value).exp()
 
-    @property
-    def mean(self) -> Tensor:
-        """From a fixed quasi-random sample, as are ``variance`` and ``quantile``."""
-        return self._reference.mean(0)
-
-    @property
-    def variance(self) -> Tensor:
-        return self._reference.var(0)
-
-    def quantile(self, level: float | Sequence[float] | Tensor) -> Tensor:
-        """Each cell's quantiles, of shape ``level.shape + event_shape``."""
-        levels = torch.as_tensor(level, dtype=self._like.dtype, device=self._like.device)
-        if not ((levels > 0) & (levels < 1)).all():
-            raise ValueError(f"A quantile's level must be between 0 and 1, not {level}.")
-        return self._reference[(levels * len(self._reference)).ceil().long() - 1]
-
-    def __repr__(self) -> str:
-        return f"{type(self).__name__}({self.columns}, event_shape={tuple(self.event_shape)})"
-
-    @functools.cached_property
     @torch.no_grad()
-    def _reference(self) -> Tensor:
-        """Paths, with each cell's values sorted."""
+    def _fixed_sample(self) -> Tensor:
+        """Quasi-random paths."""
         work = self._steps * sum(map(len, self._link.process.ladders))
         count = min(max(2 ** int(math.log2(_REFERENCE_WORK / work + 1)), _LEAST_PATHS), _MOST_PATHS)
         with repeatable(self._like.device):
             paths = self._paths(sobol_points(count, 1 + self._lower.numel(), self._like), count)
-        return paths.reshape((count, *self.event_shape)).sort(0).values
+        return paths.reshape((count, *self.event_shape))
 
     @property
     def _conditioned(self) -> bool:
@@ -129,10 +101,7 @@ class Forecast(Distribution):
         return model.fitted_margins.quantile(scores, draws, self._x), weights
 
     def _admit(self, value: Any) -> Tensor:
-        value = value if isinstance(value, Tensor) else torch.tensor(np.asarray(value, dtype=float))
-        batch = value.shape[: value.dim() - len(self.event_shape)]
-        if value.shape[len(batch) :] != self.event_shape:
-            raise ValueError(f"A value's shape must end in {tuple(self.event_shape)}, but is {tuple(value.shape)}.")
+        value, batch = self._as_event(value)
         return value.to(self._like).reshape(*batch, self._steps, len(self._free))
 
     def _encode(self, lower: Tensor, upper: Tensor, strict: bool) -> Batch:

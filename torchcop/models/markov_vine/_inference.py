@@ -1,16 +1,13 @@
-"""How a Markov vine is fitted."""
+"""A Markov vine's variational fit, and its check."""
 
 from collections.abc import Callable
 from typing import Any
 
 from torchcop.inference.approximation import Approximation
-from torchcop.inference.chains import ChainPlan, Chains
-from torchcop.inference.diagnostics import Samples
 from torchcop.inference.vbda import VBDA
 from torchcop.inference.vbda.choice import choose_family
-from torchcop.models.base import Batch, Data, Model, TrainingPlan
+from torchcop.models.base import Data, Model, TrainingPlan
 from torchcop.models.markov_vine._guide import MixtureGuide, latent_site
-from torchcop.models.markov_vine._sampler import sample
 
 _MOST_FOR_WEIGHTS = 30
 _MOST_DRAWS = {"va2": 16, "grid": 8, "sequential": 2}
@@ -34,7 +31,3 @@ def check(model: Any, approximation: Approximation, data: Data) -> dict[str, Any
     if model.has_latent or model.family.size + model.fitted_margins.size > _MOST_FOR_WEIGHTS:
         return model.check_by_mcmc(approximation, data)
     return Model.check(model, approximation, data)
-
-
-def sample_posterior(model: Any, batch: Batch, plan: ChainPlan, start: Samples | None) -> Chains:
-    return sample(model, batch, plan, start)

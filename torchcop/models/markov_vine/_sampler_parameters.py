@@ -21,7 +21,7 @@ _SPIKE_MOVES, _SPIKE_FAVOUR, _SPIKE_STEP = 2, 3.0, 0.8
 class _Bounded(NamedTuple):
     """A metric whose force is cut to a length that a Gaussian's hardly reaches.
 
-    The leapfrog is reversible under any force, so the chain stays exact. It is no longer thrown off by a steep wall, as
+    The leapfrog is reversible under any force, so the chain stays exact. It is not thrown off by a steep wall, as
     where a tau nears one, and a chain that starts far out comes in by a few standard deviations a step.
     """
 

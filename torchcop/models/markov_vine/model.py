@@ -1,6 +1,5 @@
 """The model itself."""
 
-import copy
 import difflib
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -20,21 +19,21 @@ from torchcop.inference.chains import ChainPlan, Chains
 from torchcop.inference.diagnostics import Samples
 from torchcop.inference.likelihood import maximum_likelihood
 from torchcop.models._families import PAIR_NAMES
-from torchcop.models._table import TableModel
-from torchcop.models._table.draws import count_draws, in_chunks, repeatable, thin
+from torchcop.models._table.draws import beside, count_draws, in_chunks, repeatable, thin
 from torchcop.models._table.margins import MarginChoices
 from torchcop.models._table.model import index_of
+from torchcop.models._table.series import SeriesModel
+from torchcop.models._table.times import check_times
 from torchcop.models.base import Batch, Data, TrainingPlan
-from torchcop.models.markov_vine import _dependence, _filter, _inference
+from torchcop.models.markov_vine import _dependence, _filter, _inference, _sampler
 from torchcop.models.markov_vine._family import MarkovFamily
 from torchcop.models.markov_vine._forecast import Forecast, NextRow
 from torchcop.models.markov_vine._imputation import smooth
-from torchcop.models.markov_vine._times import check_times, continued, restored
 
 _SCORING_DRAWS, _PARTICLES_IN_ALL, _LEAST_PARTICLES, _CELLS_AT_ONCE = 100, 4800, 32, 2**19
 
 
-class MarkovVine(TableModel):
+class MarkovVine(SeriesModel):
     """One or several time series whose copula is a stationary Markov D-vine (Loaiza-Maya and Smith 2019).
 
     Each row of ``y`` is a time, and each column a series with a margin of its own. Discrete, censored and missing
@@ -56,8 +55,6 @@ class MarkovVine(TableModel):
     """
 
     family: MarkovFamily
-    start: Tensor
-    response_kind = "series"
 
     def __init__(
         self,
@@ -83,16 +80,11 @@ class MarkovVine(TableModel):
         self.order, self.pair, self.has_latent = int(order), pair, False
 
     def prepare(self, y: Any, x: Any = None, *, split: bool = True) -> Data:
-        if isinstance(y, pd.Series | pd.DataFrame):
-            check_times(y.index)
         data = super().prepare(y, x)
         if self.rows < self.order + 3:
             raise DataError(
                 f"y has {self.rows} rows, too few for order={self.order}. Pass at least {self.order + 3}, or lower it."
             )
-        for name, margin in zip(self.names, self.fitted_margins.columns, strict=True):
-            if margin.name == "rank_likelihood":
-                raise DataError(f"Column {name!r}: a time series has no rank likelihood. Use 'rank' or 'discrete'.")
         self._size_up()
         self.start = self.family.start(self.fitted_margins.cells(data.training)[0].centres())
         return data
@@ -130,7 +122,7 @@ class MarkovVine(TableModel):
         return _inference.check(self, approximation, data)
 
     def sample_posterior(self, batch: Batch, plan: ChainPlan, start: Samples | None = None) -> Chains:
-        return _inference.sample_posterior(self, batch, plan, start)
+        return _sampler.sample(self, batch, plan, start)
 
     def maximize_likelihood(self, batch: Batch) -> tuple[Samples, dict[str, Any]]:
         if self.has_latent:
@@ -175,7 +167,7 @@ class MarkovVine(TableModel):
     def log_score(self, samples: Samples, y: Any, x: Any = None) -> Tensor:
         """Each row's score is the mean over the same draws of the parameters, which the new rows do not update."""
         draws, margins = thin(samples, _SCORING_DRAWS), self.fitted_margins
-        new, recent = _beside(draws, self._continuation(y, x)), self._recent(draws)
+        new, recent = beside(draws, self._continuation(y, x)), self._recent(draws)
         if bool(new["exact"].all() & recent["exact"].all()):
             both, parts = {name: torch.cat([recent[name], new[name]]) for name in new}, []
             for part in in_chunks(draws, _CELLS_AT_ONCE // both["exact"].numel()):
@@ -187,14 +179,6 @@ class MarkovVine(TableModel):
             with repeatable(log_density.device):
                 terms = _filter.run(link, intervals, self.particles(count_draws(draws)), finish=False)[0] + log_density
         return terms.logsumexp(0) - math.log(len(terms))
-
-    def extend(self, samples: Samples, y: Any, x: Any = None) -> "MarkovVine":
-        more, longer = self._continuation(y, x), copy.copy(self)
-        longer.observed = {name: torch.cat([each, more[name].to(each)]) for name, each in self.observed.items()}
-        longer.index = continued(self.index, index_of(y, len(more["exact"])))
-        longer.rows = len(longer.index)
-        longer._size_up()
-        return longer
 
     @torch.no_grad()
     def simulate(self, samples: Samples, n: int, x: Any = None) -> pd.DataFrame:
@@ -213,7 +197,7 @@ class MarkovVine(TableModel):
     ) -> pd.DataFrame:
         """A ``y`` counts as a series of its own, and does not continue the fitted one."""
         parameters, margins = self.imputation_draws(samples, draws, quantile), self.fitted_margins
-        batch = _beside(parameters, self.observed if y is None else self.encode(y, x))
+        batch = beside(parameters, self.observed if y is None else self.encode(y, x))
         index = self.index if y is None else index_of(y, len(batch["exact"]))
         if y is not None:
             check_times(index)
@@ -254,15 +238,6 @@ class MarkovVine(TableModel):
     def arguments(self) -> dict[str, Any]:
         return {"order": self.order, "pair": self.pair} | super().arguments()
 
-    def export(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
-        description, tensors = super().export()
-        return description | {"index_dtype": str(self.index.dtype)}, tensors | {"start": self.start}
-
-    def restore(self, description: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> None:
-        super().restore(description, tensors)
-        self.start, self.index = tensors["start"], restored(self.index, description["index_dtype"])
-        self._size_up()
-
     def _size_up(self) -> None:
         series = len(self.names)
         lags = self.order + (series > 1)
@@ -274,21 +249,10 @@ class MarkovVine(TableModel):
         self.family = MarkovFamily([self.pair] * lags if isinstance(self.pair, str) else self.pair, series)
         self.has_latent = not bool(self.observed["exact"].all())
 
-    def _continuation(self, y: Any, x: Any) -> Batch:
-        batch = self.encode(y, x)
-        check_times(index_of(y, len(batch["exact"])), self.index)
-        return batch
-
-    def _features_for(self, x: Any, rows: int, draws: Samples) -> Tensor | None:
-        features = self.encode_features(x)
-        if features is not None and len(features) != rows:
-            raise DataError(f"x has {len(features)} rows, but {rows} are asked for. Pass one for each time.")
-        return None if features is None else features.to(next(iter(draws.values())).device)
-
     def _recent(self, draws: Samples) -> Batch:
         """The last rows, which hold all that the series says about its future."""
         first = int(_filter.first_relevant(self.fitted_margins.cells(self.observed)[0], self.order)[-1])
-        return _beside(draws, {name: each[first:] for name, each in self.observed.items()})
+        return beside(draws, {name: each[first:] for name, each in self.observed.items()})
 
     @torch.no_grad()
     def _present(self, draws: Samples) -> MarkovLink:
@@ -297,7 +261,3 @@ class MarkovVine(TableModel):
         with repeatable(intervals.lower.device):
             process = self.family.build_process(draws).widen()
             return _filter.after(process, intervals, self.particles(count_draws(draws)))
-
-
-def _beside(draws: Samples, batch: Batch) -> Batch:
-    return {name: each.to(next(iter(draws.values())).device) for name, each in batch.items()}

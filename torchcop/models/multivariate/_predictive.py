@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, constraints
 
 from torchcop.copulas.latent import draw_scores
 from torchcop.data import DataError
 from torchcop.data.table import locate
 from torchcop.inference.diagnostics import Samples
 from torchcop.models._table.draws import count_draws, repeatable
+from torchcop.models._table.predictive import SampledPredictive
 from torchcop.models.base import Batch
 from torchcop.models.multivariate._likelihood import row_likelihoods
 from torchcop.special import Probability
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 _MOMENT_DRAWS, _MOMENT_ROWS = 2**16, 2**20
 
 
-class PredictiveRow(Distribution):
+class PredictiveRow(SampledPredictive):
     """A mixture, over posterior draws, of the joint distributions of a new row. Labels count as their codes.
 
     It has one batch entry for each row of the covariates or the given values, or none if there are no such rows.
@@ -36,9 +36,6 @@ class PredictiveRow(Distribution):
     Attributes:
         columns: The names of the event's columns: those that are not given.
     """
-
-    arg_constraints: dict[str, Any] = {}
-    support = constraints.real_vector
 
     def __init__(
         self, model: Multivariate, draws: Samples, x: Tensor | None, given: Mapping[Hashable, Any] | None = None
@@ -93,22 +90,6 @@ class PredictiveRow(Distribution):
         labels = index[list(range(rows)) * (n // rows)] if index is not None and len(index) == rows else None
         return self._model.decode(self._whole_rows(n // rows).flatten(0, 1), labels)
 
-    @property
-    def mean(self) -> Tensor:
-        """From a fixed sample, as are ``variance`` and ``quantile``."""
-        return self._reference.mean(0)
-
-    @property
-    def variance(self) -> Tensor:
-        return self._reference.var(0)
-
-    def quantile(self, level: float | Tensor) -> Tensor:
-        """Each column's quantiles, of shape ``level.shape + batch_shape + event_shape``."""
-        levels = torch.as_tensor(level).to(self._reference)
-        if not ((levels > 0) & (levels < 1)).all():
-            raise ValueError(f"A quantile's level must be between 0 and 1, not {level}.")
-        return self._reference.sort(0).values[(levels * len(self._reference)).ceil().long() - 1]
-
     def icdf(self, value: Tensor) -> Tensor:
         raise NotImplementedError("A row has no inverse cdf. Use quantile(level) for each column's quantiles.")
 
@@ -123,8 +104,7 @@ class PredictiveRow(Distribution):
             return self._known["lower"].new_zeros(count_draws(self._draws), len(self._known["lower"]))
         return row_likelihoods(self._model, self._draws, self._known)
 
-    @functools.cached_property
-    def _reference(self) -> Tensor:
+    def _fixed_sample(self) -> Tensor:
         count = _MOMENT_DRAWS // (8 if self._given else 1)
         with repeatable(self._known["lower"].device):
             return self.sample((max(min(count, _MOMENT_ROWS // self.batch_shape.numel()), 1000),))

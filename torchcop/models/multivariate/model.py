@@ -22,7 +22,7 @@ from torchcop.models._families import Family, family_from_json
 from torchcop.models._families.dissmann import VineFit
 from torchcop.models._families.selection_guide import SelectionGuide
 from torchcop.models._table import TableModel
-from torchcop.models._table.draws import for_rows, in_chunks, medoid, repeatable, thin
+from torchcop.models._table.draws import beside, for_rows, in_chunks, medoid, repeatable, thin
 from torchcop.models._table.margins import MarginChoices
 from torchcop.models._table.model import index_of
 from torchcop.models.base import Batch, Data, TrainingPlan
@@ -196,7 +196,7 @@ class Multivariate(TableModel):
     @torch.no_grad()
     def log_score(self, samples: Samples, y: Any, x: Any = None) -> Tensor:
         draws = thin(samples, 100)
-        terms = _likelihood.row_likelihoods(self, draws, _beside(draws, self.encode(y, x)))
+        terms = _likelihood.row_likelihoods(self, draws, beside(draws, self.encode(y, x)))
         return terms.logsumexp(0) - math.log(len(terms))
 
     def simulate(self, samples: Samples, n: int, x: Any = None, given: Mapping[Any, Any] | None = None) -> pd.DataFrame:
@@ -208,7 +208,7 @@ class Multivariate(TableModel):
         self, samples: Samples, y: Any = None, x: Any = None, *, draws: int | None = None, quantile: float | None = None
     ) -> pd.DataFrame:
         parameters, margins = self.imputation_draws(samples, draws, quantile), self.fitted_margins
-        batch = _beside(parameters, self.observed if y is None else self.encode(y, x))
+        batch = beside(parameters, self.observed if y is None else self.encode(y, x))
         rows = (batch["lower"] != batch["upper"]).any(-1).nonzero()[:, 0]
         values = batch["lower"].repeat(len(next(iter(parameters.values()))), 1, 1)
         if len(rows):
@@ -241,8 +241,3 @@ class Multivariate(TableModel):
         self._has_latent = not bool(self.observed["exact"].all())
         if description["comparison"] is not None:
             self.comparison = pd.DataFrame(description["comparison"]).set_index("copula")
-
-
-def _beside(draws: Samples, batch: Batch) -> Batch:
-    device = next(iter(draws.values())).device
-    return {name: values.to(device) for name, values in batch.items()}

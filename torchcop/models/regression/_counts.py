@@ -10,6 +10,7 @@ from torch.distributions import constraints
 from torch.nn.functional import pad
 
 from torchcop.margins import KernelDensity, Margin
+from torchcop.models._table.distributions import log_cell
 from torchcop.special import Probability
 from torchcop.special.truncated import log_normal_mass
 
@@ -73,8 +74,7 @@ class Counts(Margin):
         return inside.with_ends((whole < self.low) | (whole == -math.inf), whole == math.inf)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        lower, upper = self.probability_below(value).normal_score, self.probability(value).normal_score
-        return log_normal_mass(lower, upper).masked_fill(lower >= upper, -math.inf)
+        return log_cell(self, value)
 
     def quantile(self, p: Probability) -> Tensor:
         score = p.normal_score.detach().to(self.values)

@@ -7,9 +7,11 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from torchcop.data import CovariateSchema, DataError, check_same_rows
+from torchcop.data import DataError, check_same_rows
 from torchcop.margins import margin_from_state, margin_state, margin_to
+from torchcop.margins._rules import is_discrete
 from torchcop.models._margins import fit_margin, warn_of_awkward_response
+from torchcop.models._table.model import within
 from torchcop.models.base import Batch, Data, Model
 from torchcop.models.regression import _response, _start
 from torchcop.models.regression._basis import Copies, frozen_features
@@ -45,6 +47,7 @@ class Design(Model):
     shrinkage: Prior
     recalibration: Tensor
     training_rows: Tensor
+    _response_schema = Response
 
     def prepare(self, y: Any, x: Any = None, *, split: bool = True) -> Data:
         self.learn_schemas(y, x)
@@ -69,12 +72,6 @@ class Design(Model):
         self._hints = self._find_start(data.training)
         return data
 
-    def learn_schemas(self, y: Any, x: Any) -> None:
-        check_same_rows(y, x)
-        self.response = Response.infer(y)
-        self.covariates = None if x is None else CovariateSchema.infer(x, standardize=self.standardize)
-        self.rows = len(y)
-
     def encode(self, y: Any, x: Any = None) -> Batch:
         """The normal ``"score"``, its ``"log_slope"``, and as ``"x"`` a fixed basis or a learnt one's input.
 
@@ -96,7 +93,7 @@ class Design(Model):
             self.margin = _response.build_margin(choice, self._margin_tensors)
         else:
             self.margin = fit_margin(choice, y)
-        if self.response.levels and not _response.is_discrete(self.margin):
+        if self.response.levels and not is_discrete(self.margin):
             raise DataError(
                 f"Column {self.response.name!r} holds labels, but the margin {self.margin_name} is continuous. "
                 "Use margin='auto', or convert the column to numbers."
@@ -194,18 +191,15 @@ class Design(Model):
         return description, tensors | {"recalibration": self.recalibration}
 
     def restore(self, description: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> None:
-        def group(prefix: str) -> dict[str, Tensor]:
-            return {key.removeprefix(prefix): value for key, value in tensors.items() if key.startswith(prefix)}
-
         super().restore(description, tensors)
-        self.response, self.learnt = Response.from_json(description["response"]), description["learnt"]
+        self.learnt = description["learnt"]
         if self.basis_name == "module" and not self.learnt:
             self.basis.requires_grad_(False)
         self._build(tensors["recalibration"])
         if isinstance(self.basis, TermBasis):
-            self.basis.restore(group("basis/"))
-        self.margin_name = description.get("margin_name", self.margin_name.replace("auto", "kde"))
-        self._margin_tensors = group("margin/")
+            self.basis.restore(within(tensors, "basis"))
+        self.margin_name = description["margin_name"]
+        self._margin_tensors = within(tensors, "margin")
         if self._margin_tensors:
             self.margin = _response.build_margin(self.margin_name, self._margin_tensors)
         elif description["margin"] is None:

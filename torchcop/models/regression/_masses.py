@@ -12,9 +12,10 @@ from torch.distributions import Distribution, constraints
 from torch.nn.functional import pad
 
 from torchcop.margins import ScoreMixture, quantile
+from torchcop.margins._rules import is_discrete
 from torchcop.models._table.distributions import Discrete, Inflated, ends_of
 from torchcop.models.regression._likelihood import close_ends
-from torchcop.models.regression._response import Response, is_discrete
+from torchcop.models.regression._response import Response
 from torchcop.special import Probability, ndtr
 from torchcop.special.truncated import log_normal_mass
 

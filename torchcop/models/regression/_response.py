@@ -18,6 +18,7 @@ from torchcop.data._labels import label_from_json, label_to_json
 from torchcop.data._table import Cells, column, column_names
 from torchcop.data._values import kind_of
 from torchcop.data.response import _one_column
+from torchcop.margins._rules import is_discrete
 from torchcop.models import _margins
 from torchcop.models._table import nonparametric
 from torchcop.models._table.distributions import Discrete, Inflated, ends_of
@@ -77,7 +78,7 @@ class Response(ResponseSchema):
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Response":
-        return cls(stored["name"], stored.get("kind", "real"), tuple(map(label_from_json, stored.get("levels", ()))))
+        return cls(stored["name"], stored["kind"], tuple(map(label_from_json, stored["levels"])))
 
 
 def check_margin(margin: Any) -> None:
@@ -86,10 +87,6 @@ def check_margin(margin: Any) -> None:
             raise ValueError(f"margin must be a distribution or one of {', '.join(map(repr, _NAMES))}, not {margin!r}.")
     elif margin.batch_shape or margin.event_shape or not is_discrete(margin):
         _margins.check_margin(margin)
-
-
-def is_discrete(margin: Distribution) -> bool:
-    return margin.support is not None and margin.support.is_discrete
 
 
 def has_masses(margin: Distribution) -> bool:
@@ -193,7 +190,7 @@ def _bounding_atoms(values: Tensor, counts: Tensor) -> Tensor:
     """The atoms, and even a rare zero among amounts, which a plain kernel would let go negative."""
     atoms = _atoms(values, counts)
     if values[0] == 0 and len(values) > 2:
-        atoms[0] |= bool(counts[0] > 1) or nonparametric._skewness(values, counts.to(values) / counts.sum()) > 1
+        atoms[0] |= nonparametric.are_amounts(values, counts.to(values) / counts.sum(), int(counts[0]))
     return atoms
 
 

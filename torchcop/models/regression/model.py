@@ -13,6 +13,7 @@ from torchcop.copulas.regression import row_scaling
 from torchcop.data import DataError, check_same_rows
 from torchcop.inference.diagnostics import Samples
 from torchcop.margins import ScoreMixture
+from torchcop.margins._rules import is_discrete
 from torchcop.models.regression._design import TERM_BASES
 from torchcop.models.regression._effects import effects_on_grids, effects_on_rows
 from torchcop.models.regression._holdout import recalibrate
@@ -20,7 +21,7 @@ from torchcop.models.regression._inference import Inference
 from torchcop.models.regression._masses import MassMixture
 from torchcop.models.regression._predictive import PREDICTIVE_DRAWS, components
 from torchcop.models.regression._prior import PRIORS
-from torchcop.models.regression._response import check_margin, encode_response, has_masses, is_discrete
+from torchcop.models.regression._response import check_margin, encode_response, has_masses
 from torchcop.models.regression._terms import Layout, TermBasis
 
 _BASES = ("mlp", "linear", *TERM_BASES)

@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, constraints
 
 from torchcop.inference.diagnostics import Samples
 from torchcop.models._table.draws import count_draws, for_rows, repeatable
+from torchcop.models._table.predictive import SampledPredictive
 from torchcop.models.base import Batch
 from torchcop.models.state_space import _filter
 from torchcop.models.state_space._equations import Cell, State
@@ -24,7 +22,7 @@ if TYPE_CHECKING:
 _REFERENCE_CELLS, _LEAST_PATHS, _MOST_PATHS, _PARTICLES_AT_ONCE = 2**20, 2**12, 2**16, 2**17
 
 
-class Forecast(Distribution):
+class Forecast(SampledPredictive):
     """The joint distribution of the next values, mixed over the parameters and the last state.
 
     Its event shape is ``(steps,)``, or ``()`` for the next value alone. Labels count as their codes.
@@ -32,8 +30,6 @@ class Forecast(Distribution):
     Attributes:
         columns: The name of the series.
     """
-
-    arg_constraints: dict[str, Any] = {}
 
     def __init__(
         self, model: StateSpace, draws: Samples, state: State, x: Tensor | None, shape: tuple[int, ...]
@@ -43,10 +39,6 @@ class Forecast(Distribution):
         self._margin = self._equations.margin(self._p)
         self._like = self._margin.scale
         super().__init__(event_shape=torch.Size(shape), validate_args=False)
-
-    @property
-    def support(self) -> Any:
-        return constraints.independent(constraints.real, len(self.event_shape))
 
     @torch.no_grad()
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
@@ -77,25 +69,6 @@ class Forecast(Distribution):
             raise NotImplementedError("Several steps have no joint icdf. quantile(level) gives each one's own.")
         return self.quantile(value)
 
-    @property
-    def mean(self) -> Tensor:
-        """From a fixed sample, as are ``variance`` and ``quantile``."""
-        return self._reference.mean(0)
-
-    @property
-    def variance(self) -> Tensor:
-        return self._reference.var(0)
-
-    def quantile(self, level: float | Sequence[float] | Tensor) -> Tensor:
-        """Each step's quantiles, of shape ``level.shape + event_shape``."""
-        levels = torch.as_tensor(level, dtype=self._like.dtype, device=self._like.device)
-        if not ((levels > 0) & (levels < 1)).all():
-            raise ValueError(f"A quantile's level must be between 0 and 1, not {level}.")
-        return self._reference[(levels * len(self._reference)).ceil().long() - 1]
-
-    def __repr__(self) -> str:
-        return f"{type(self).__name__}({self.columns}, event_shape={tuple(self.event_shape)})"
-
     @torch.no_grad()
     def log_terms(self, batch: Batch) -> Tensor:
         """For encoded paths, one after another, each value's log score ``(paths, draws, steps)`` given those before."""
@@ -114,17 +87,12 @@ class Forecast(Distribution):
         # A value so far out that its auxiliary value overflows has no density to speak of.
         return (torch.cat(terms) + change).masked_fill(change == math.inf, -math.inf)
 
-    @functools.cached_property
-    def _reference(self) -> Tensor:
-        """Paths, with each step's values sorted."""
+    def _fixed_sample(self) -> Tensor:
         with repeatable(self._like.device):
-            return self.sample((min(max(_REFERENCE_CELLS // self._steps, _LEAST_PATHS), _MOST_PATHS),)).sort(0).values
+            return self.sample((min(max(_REFERENCE_CELLS // self._steps, _LEAST_PATHS), _MOST_PATHS),))
 
     def _admit(self, value: Any) -> Tensor:
-        value = value if isinstance(value, Tensor) else torch.tensor(np.asarray(value, dtype=float))
-        batch = value.shape[: value.dim() - len(self.event_shape)]
-        if value.shape[len(batch) :] != self.event_shape:
-            raise ValueError(f"A value's shape must end in {tuple(self.event_shape)}, but is {tuple(value.shape)}.")
+        value, batch = self._as_event(value)
         return value.to(self._like).reshape(*batch, self._steps)
 
     def _log_probability(self, lower: Tensor, upper: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
-from typing import Any
+from typing import Any, Self
 
 import pandas as pd
 import pyro
@@ -21,12 +21,12 @@ from torchcop.inference.chains import ChainPlan, Chains
 from torchcop.inference.diagnostics import Samples
 from torchcop.inference.path_guide import BandedPaths
 from torchcop.inference.paths import PathRecorder, PathSummary, export_paths, restore_paths
-from torchcop.models._table import TableModel
-from torchcop.models._table.draws import for_rows, medoid, repeatable, thin
+from torchcop.models._table.draws import beside, for_rows, medoid, repeatable, thin
 from torchcop.models._table.margins import Choice
 from torchcop.models._table.model import index_of
+from torchcop.models._table.series import SeriesModel
+from torchcop.models._table.times import check_times
 from torchcop.models.base import Batch, Data, TrainingPlan
-from torchcop.models.markov_vine._times import check_times, continued, restored
 from torchcop.models.state_space import _checks, _results, _sampler, _start
 from torchcop.models.state_space._equations import Equations, Laws, State
 from torchcop.models.state_space._forecast import Forecast
@@ -35,7 +35,7 @@ from torchcop.models.state_space._parameters import FreeParameters
 _SCORING_DRAWS, _CANDIDATES, _CELLS_AT_ONCE = 100, 96, 2**17
 
 
-class StateSpace(TableModel):
+class StateSpace(SeriesModel):
     """One time series whose copula is that of a stationary state space model (Smith 2023, section 4.3).
 
     A subclass defines :meth:`prior`, :meth:`stationary`, :meth:`transition` and :meth:`observation`, which describe an
@@ -58,8 +58,7 @@ class StateSpace(TableModel):
         paths: The states' posterior, from the latest fit.
     """
 
-    start: Tensor
-    response_kind = "series"
+    response_kind = "states"
 
     def __init__(
         self,
@@ -114,14 +113,9 @@ class StateSpace(TableModel):
     def prepare(self, y: Any, x: Any = None, *, split: bool = True) -> Data:
         owner = type(self).__name__
         _checks.check_prior(self.prior(), owner)
-        check_times(index_of(y, 0))
         data = super().prepare(y, x)
         if len(self.names) != 1:
             raise DataError(f"{owner} is for one series, but y has {len(self.names)} columns. Pass one of them.")
-        if self.fitted_margins.columns[0].name == "rank_likelihood":
-            raise DataError(
-                f"Column {self.names[0]!r}: a time series has no rank likelihood. Use 'rank' or 'discrete'."
-            )
         self._size_up()
         with repeatable(self.observed["lower"].device):
             free = self._free_parameters(self.observed["lower"]).sample((_CANDIDATES,))
@@ -210,16 +204,13 @@ class StateSpace(TableModel):
 
     def log_score(self, samples: Samples, y: Any, x: Any = None) -> Tensor:
         """Each row's score is the mean over the same draws of the parameters, which the new rows do not update."""
-        batch = _beside(samples, self._continuation(y, x))
+        batch = beside(samples, self._continuation(y, x))
         terms = self._ahead(samples, _SCORING_DRAWS, None, (len(batch["exact"]),)).log_terms(batch)[0]
         return terms.logsumexp(0) - math.log(len(terms))
 
-    def extend(self, samples: Samples, y: Any, x: Any = None) -> "StateSpace":
-        more, longer = self._continuation(y, x), copy.copy(self)
-        longer.observed = {name: torch.cat([each, more[name].to(each)]) for name, each in self.observed.items()}
-        longer.index = continued(self.index, index_of(y, len(more["exact"])))
-        longer.rows, longer.paths = len(longer.index), _results.extended(self, samples, longer.observed)
-        longer._size_up()
+    def extend(self, samples: Samples, y: Any, x: Any = None) -> Self:
+        longer = super().extend(samples, y, x)
+        longer.paths = _results.extended(self, samples, longer.observed)
         return longer
 
     @torch.no_grad()
@@ -239,7 +230,7 @@ class StateSpace(TableModel):
         """A ``y`` counts as a series of its own, and does not continue the fitted one."""
         count = len(next(iter(self.imputation_draws(samples, draws, quantile).values())))
         parameters, paths = _results.paired(self, samples, count, fill=True)
-        batch = _beside(samples, self.observed if y is None else self.encode(y, x))
+        batch = beside(samples, self.observed if y is None else self.encode(y, x))
         index = self.index if y is None else index_of(y, len(batch["exact"]))
         with nullcontext() if quantile is None else repeatable(batch["exact"].device):
             if y is not None:
@@ -255,14 +246,11 @@ class StateSpace(TableModel):
 
     def export(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         description, tensors = super().export()
-        description |= {"index_dtype": str(self.index.dtype), "states": self.state_names}
-        return description, tensors | {"start": self.start} | export_paths(self.paths)
+        return description | {"states": self.state_names}, tensors | export_paths(self.paths)
 
     def restore(self, description: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> None:
         super().restore(description, tensors)
-        self.start, self.index = tensors["start"], restored(self.index, description["index_dtype"])
         self.state_names, self.paths = description["states"], restore_paths(description["states"], tensors)
-        self._size_up()
 
     @property
     def _equations(self) -> Equations:
@@ -300,18 +288,3 @@ class StateSpace(TableModel):
     def _ahead(self, samples: Samples, count: int, x: Tensor | None, shape: tuple[int, ...]) -> Forecast:
         draws, paths = _results.paired(self, samples, count)
         return Forecast(self, draws, _results.present(self, draws, paths), x, shape)
-
-    def _continuation(self, y: Any, x: Any) -> Batch:
-        batch = self.encode(y, x)
-        check_times(index_of(y, len(batch["exact"])), self.index)
-        return batch
-
-    def _features_for(self, x: Any, rows: int, samples: Samples) -> Tensor | None:
-        features = self.encode_features(x)
-        if features is not None and len(features) != rows:
-            raise DataError(f"x has {len(features)} rows, but {rows} are asked for. Pass one for each time.")
-        return None if features is None else features.to(next(iter(samples.values())).device)
-
-
-def _beside(samples: Samples, batch: Batch) -> Batch:
-    return {name: each.to(next(iter(samples.values())).device) for name, each in batch.items()}

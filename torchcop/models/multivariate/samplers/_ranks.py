@@ -59,7 +59,7 @@ class RankedColumns:
         """Intervals within which all cells can move at once. The mask of exact cells has an axis for the chains.
 
         Each border between levels is put at the largest value under it or, at random, at the smallest above it. Given
-        the cells that set the borders, the constraints on the others no longer involve one another.
+        the cells that set the borders, the constraints on the others do not involve one another.
         """
         own = self._own(scores)
         first, last, shape = self.first.expand_as(own), self.last.expand_as(own), (*own.shape[:-1], self._count)

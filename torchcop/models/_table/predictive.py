@@ -1,0 +1,60 @@
+"""What the predictive distributions of tables and of series share."""
+
+import functools
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, constraints
+
+
+class SampledPredictive(Distribution):
+    """A predictive whose moments and quantiles are those of a fixed sample.
+
+    Attributes:
+        columns: The names of the event's columns.
+    """
+
+    arg_constraints: dict[str, Any] = {}
+    columns: list[Hashable]
+
+    @property
+    def support(self) -> Any:
+        return constraints.independent(constraints.real, len(self.event_shape))
+
+    @property
+    def mean(self) -> Tensor:
+        return self._reference.mean(0)
+
+    @property
+    def variance(self) -> Tensor:
+        return self._reference.var(0)
+
+    def quantile(self, level: float | Sequence[float] | Tensor) -> Tensor:
+        """Each cell's quantiles, of shape ``level.shape + batch_shape + event_shape``."""
+        levels = torch.as_tensor(level, dtype=self._reference.dtype, device=self._reference.device)
+        if not ((levels > 0) & (levels < 1)).all():
+            raise ValueError(f"A quantile's level must be between 0 and 1, not {level}.")
+        return self._reference[(levels * len(self._reference)).ceil().long() - 1]
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.columns}, event_shape={tuple(self.event_shape)})"
+
+    def _fixed_sample(self) -> Tensor:
+        """Draws along a first axis, the same whatever the state of the generators."""
+        raise NotImplementedError
+
+    @functools.cached_property
+    def _reference(self) -> Tensor:
+        """With each cell's values sorted."""
+        return self._fixed_sample().sort(0).values
+
+    def _as_event(self, value: Any) -> tuple[Tensor, torch.Size]:
+        """The value as a tensor, and the shape before its event."""
+        value = value if isinstance(value, Tensor) else torch.tensor(np.asarray(value, dtype=float))
+        batch = value.shape[: value.dim() - len(self.event_shape)]
+        if value.shape[len(batch) :] != self.event_shape:
+            raise ValueError(f"A value's shape must end in {tuple(self.event_shape)}, but is {tuple(value.shape)}.")
+        return value, batch
