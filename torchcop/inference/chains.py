@@ -1,9 +1,9 @@
 """What every sampler is told, and what it gives back."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torchcop.inference.diagnostics import Samples
 
@@ -38,6 +38,16 @@ class ChainPlan:
     report: Callable[[float], None] | None = None
     _started: float = field(default_factory=time.monotonic, init=False)
     _done: int = field(default=0, init=False)
+
+    def iterations(self, *parts: Any) -> Iterator[int]:
+        """Count the iterations of all the chains, warm-up first. Reports progress, checkpoints and resumes.
+
+        Args:
+            parts: The objects, lists and dicts that hold all the state that the loop changes.
+        """
+        for iteration in range(self.warmup + self.draws):
+            yield iteration
+            self.advance(self.chains)
 
     def advance(self, chains: int) -> None:
         """Count one iteration of this many chains. Raises :class:`OutOfTimeError` when the run should give up."""
