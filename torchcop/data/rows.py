@@ -1,5 +1,6 @@
-"""The check that a response and its covariates describe the same rows."""
+"""The rows of a response and its covariates: checking that they are the same, and picking some."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
@@ -31,3 +32,11 @@ def check_same_rows(y: Any, x: Any) -> None:
             f"with row {row_label(x.index, first)} of x. Align them with x.loc[y.index], or pass y.to_numpy() to "
             "pair them by position."
         )
+
+
+def take_rows(data: Any, positions: Sequence[int]) -> Any:
+    """The rows at these positions, in the kind of container that they came in. None stays None."""
+    if data is None:
+        return None
+    data = as_container(data, "The data")
+    return data.iloc[list(positions)] if isinstance(data, pd.Series | pd.DataFrame) else data[list(positions)]

@@ -1,6 +1,6 @@
 """What a model gives to ``fit`` and ``Posterior``."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -11,12 +11,14 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from torchcop.data import CovariateSchema, DataError, ResponseSchema, check_same_rows
+from torchcop.data.rows import take_rows
 from torchcop.inference.approximation import Approximation
 from torchcop.inference.chains import ChainPlan, Chains
 from torchcop.inference.diagnostics import Samples, check_importance_weights, pick
 from torchcop.inference.drift import check_drift
 from torchcop.inference.factor_covariance import FactorCovariance
 from torchcop.inference.nuts import run_nuts
+from torchcop.models._each_row import EachRow, score_table
 
 Batch = dict[str, Tensor]
 """Encoded data: tensors whose first dimension is the row."""
@@ -71,6 +73,16 @@ class Model(nn.Module):
         self.rows = 0
         self.response = ResponseSchema()
         self.covariates: CovariateSchema | None = None
+
+    @property
+    def response_names(self) -> list[Hashable]:
+        """The names of the response's columns."""
+        return [self.response.name]
+
+    @property
+    def is_series(self) -> bool:
+        """Whether a row depends on those before it, so that none can be left out. Known before :meth:`prepare`."""
+        return self.response_kind in ("series", "states")
 
     # Data
 
@@ -190,6 +202,11 @@ class Model(nn.Module):
         draws, divergences = run_nuts(self, batch, plan, start)
         return Chains(self.report(draws), divergences)
 
+    @classmethod
+    def sample_folds(cls, models: Sequence[Any], batches: Sequence[Batch], plan: ChainPlan) -> list[Chains]:
+        """MCMC for copies of a model, each prepared on rows of its own. A sampler may run them as one batch."""
+        return [model.sample_posterior(batch, plan) for model, batch in zip(models, batches, strict=True)]
+
     def maximize_likelihood(self, batch: Batch) -> tuple[Samples, dict[str, Any]]:
         """The estimate, with shapes ``(1, 1, ...)``, and a verdict on the search."""
         raise NotImplementedError(f"{type(self).__name__} has no method='mle'. Use 'auto', 'svi' or 'mcmc'.")
@@ -228,6 +245,32 @@ class Model(nn.Module):
     def log_score(self, samples: Samples, y: Any, x: Any = None) -> Tensor:
         check_same_rows(y, x)
         return self.predict(samples, x).log_prob(self.response.encode(y))
+
+    def log_score_parts(self, samples: Samples, y: Any, x: Any = None) -> pd.DataFrame:
+        """:meth:`log_score` as a sum: a column for each margin's own score, and ``"copula"`` for the rest."""
+        total = self.log_score(samples, y, x)
+        return score_table(total, self.log_margin_scores(samples, y, x), self.response_names, y)
+
+    def log_margin_scores(self, samples: Samples, y: Any, x: Any = None) -> Tensor:
+        """The log density or mass of each new cell under its column's margin alone: ``(rows, columns)``."""
+        if type(self).margins is Model.margins and len(self.response_names) == 1:
+            return self.log_score(samples, y, x).unsqueeze(-1)
+        (margin,) = self.margins(samples, x).values()
+        return margin.log_prob(self.response.encode(y).to(next(iter(samples.values())).device)).unsqueeze(-1)
+
+    def predict_each(self, samples: Samples, y: Any, x: Any = None, **options: Any) -> Distribution:
+        """Each new row's predictive given the rows before it: batch shape ``(rows,)``, event shape ``(columns,)``."""
+        check_same_rows(y, x)
+        if not self.is_series:
+            return EachRow.at_once(self.predict(samples, x, **options), len(y), self.response_names)
+
+        def walk() -> Iterator[Distribution]:
+            model = self
+            for at in range(len(y)):
+                yield model.predict(samples, take_rows(x, [at]), **options)
+                model = model.extend(samples, take_rows(y, [at]), take_rows(x, [at]))
+
+        return EachRow.in_turn(walk, len(y), self.response_names)
 
     def simulate(self, samples: Samples, n: int, x: Any = None) -> pd.DataFrame:
         """``n`` new rows. They cycle through the rows of ``x``, and take its index."""

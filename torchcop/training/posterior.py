@@ -52,6 +52,17 @@ class Posterior:
         """The log predictive density or mass of each new row. A time series is scored one step ahead, continuing it."""
         return self.model.log_score(self.samples, y, x)
 
+    def log_score_parts(self, y: Any, x: Any = None) -> pd.DataFrame:
+        """:meth:`log_score` as a sum: a column for each margin's own score, and ``"copula"`` for the rest."""
+        return self.model.log_score_parts(self.samples, y, x)
+
+    def predict_each(self, y: Any, x: Any = None, **options: Any) -> Distribution:
+        """Each new row's predictive given the rows before it, to draw from: ``(rows,)`` by ``(columns,)``.
+
+        A time series is predicted one step ahead, continuing it. ``options`` are those of :meth:`predict`.
+        """
+        return self.model.predict_each(self.samples, y, x, **options)
+
     def simulate(self, n: int, x: Any = None, **options: Any) -> pd.DataFrame:
         """``n`` new rows in the response's own columns and labels. ``n`` must be a multiple of the rows of ``x``.
 

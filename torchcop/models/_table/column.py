@@ -31,6 +31,13 @@ class ColumnCells(NamedTuple):
     upper: Tensor
     log_density: Tensor
 
+    @property
+    def log_score(self) -> Tensor:
+        """The log density of each exact value, and the log mass of each interval."""
+        point = self.lower == self.upper
+        ends = self.lower.masked_fill(point, -math.inf), self.upper.masked_fill(point, math.inf)
+        return self.log_density + log_normal_mass(*ends)
+
 
 class ColumnMargin:
     """A margin with ``size`` free numbers, of which a kernel, ranks or a given distribution have none.
@@ -173,9 +180,7 @@ class ColumnMargin:
 
     def log_likelihood(self, free: Tensor, lower: Tensor, upper: Tensor, x: Tensor | None) -> Tensor:
         """Of each row, as if the column stood alone."""
-        start, end, log_density = self.cells(self.parameters(free), lower, upper, x)
-        point = start == end
-        return log_density + log_normal_mass(start.masked_fill(point, -math.inf), end.masked_fill(point, math.inf))
+        return self.cells(self.parameters(free), lower, upper, x).log_score
 
     def quantile(self, parameters: Samples, scores: Tensor, x: Tensor | None) -> Tensor:
         """The values at normal scores ``(..., rows)``."""

@@ -17,11 +17,11 @@ from torchcop.copulas.latent import Intervals
 from torchcop.data import CovariateSchema, DataError, TableSchema, check_same_rows
 from torchcop.data._labels import label_from_json, label_to_json, plain_label
 from torchcop.inference.diagnostics import Samples
-from torchcop.models._table.draws import thin
+from torchcop.models._table.draws import beside, thin
 from torchcop.models._table.margins import PRIOR_SD, MarginChoices, TableMargins, check_margins
 from torchcop.models.base import Batch, Data, Model
 
-_LEAST_ROWS = 3
+_LEAST_ROWS, _SCORING_DRAWS = 3, 100
 
 
 class TableModel(Model):
@@ -59,6 +59,10 @@ class TableModel(Model):
     @property
     def names(self) -> list[Hashable]:
         return self.table.names
+
+    @property
+    def response_names(self) -> list[Hashable]:
+        return self.names
 
     @property
     def features(self) -> list[str]:
@@ -159,6 +163,18 @@ class TableModel(Model):
         medians = {name: values.flatten(0, 1).median(0).values for name, values in samples.items()}
         margins = self.fitted_margins.to(next(iter(medians.values())).device)
         return dict(zip(self.names, margins.distributions(medians, self.encode_features(x)), strict=True))
+
+    @torch.no_grad()
+    def log_margin_scores(self, samples: Samples, y: Any, x: Any = None) -> Tensor:
+        draws = thin(samples, _SCORING_DRAWS)
+        batch = beside(draws, self.encode(y, x))
+        margins, scores = self.fitted_margins.to(batch["lower"].device), []
+        for at, margin in enumerate(margins.columns):
+            bounds = batch["lower"][:, at].contiguous(), batch["upper"][:, at].contiguous()
+            terms = margin.cells(margins.parameters(at, draws), *bounds, batch.get("x")).log_score
+            terms = terms.reshape(-1, terms.shape[-1])
+            scores.append(terms.logsumexp(0) - math.log(len(terms)))
+        return torch.stack(scores, -1)
 
     def axes(self) -> dict[str, dict[str, list[Any]]]:
         return self.fitted_margins.axes(self.features)

@@ -2,7 +2,7 @@
 
 import difflib
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from typing import Any
 
@@ -18,6 +18,7 @@ from torchcop.inference.approximation import Approximation
 from torchcop.inference.chains import ChainPlan, Chains
 from torchcop.inference.diagnostics import Samples
 from torchcop.inference.likelihood import maximum_likelihood
+from torchcop.models._each_row import EachRow
 from torchcop.models._families import PAIR_NAMES
 from torchcop.models._table.draws import beside, count_draws, in_chunks, repeatable, thin
 from torchcop.models._table.margins import MarginChoices
@@ -162,6 +163,18 @@ class MarkovVine(SeriesModel):
         few = thin(samples, draws)
         features = self._features_for(x, 1, few)
         return NextRow(self, few, self._present(few), features)
+
+    def predict_each(self, samples: Samples, y: Any, x: Any = None, *, draws: int = _SCORING_DRAWS) -> EachRow:  # type: ignore[override]
+        few = thin(samples, draws)
+        new = beside(few, self._continuation(y, x))
+
+        def walk() -> Iterator[NextRow]:
+            link, intervals = self._present(few), self.fitted_margins.cells(new, few)[0]
+            for row in (slice(at, at + 1) for at in range(len(new["exact"]))):
+                yield NextRow(self, few, link, new["x"][row] if "x" in new else None)
+                link = _filter.run(link, intervals.rows(row), self.particles(count_draws(few)))[1]
+
+        return EachRow.in_turn(walk, len(new["exact"]), self.names)
 
     @torch.no_grad()
     def log_score(self, samples: Samples, y: Any, x: Any = None) -> Tensor:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -86,6 +87,16 @@ class Forecast(SampledPredictive):
                 terms.append(_filter.run(self._equations, self._p, self._state, Cell(*some))[0])
         # A value so far out that its auxiliary value overflows has no density to speak of.
         return (torch.cat(terms) + change).masked_fill(change == math.inf, -math.inf)
+
+    def along(self, batch: Batch) -> Iterator[Forecast]:
+        """For each of the encoded rows that come next, its forecast given those before it."""
+        intervals = self._model.fitted_margins.cells(batch, self._draws)[0]
+        cells, state = _filter.cells_of(self._margin, intervals)[0], self._state
+        for row in (slice(at, at + 1) for at in range(len(batch["exact"]))):
+            ahead = copy.copy(self)
+            ahead._state, ahead._x = state, batch["x"][row] if "x" in batch else None
+            yield ahead
+            state = _filter.run(self._equations, self._p, state, Cell(*(each[..., row] for each in cells)))[1]
 
     def _fixed_sample(self) -> Tensor:
         with repeatable(self._like.device):

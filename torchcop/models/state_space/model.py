@@ -21,6 +21,7 @@ from torchcop.inference.chains import ChainPlan, Chains
 from torchcop.inference.diagnostics import Samples
 from torchcop.inference.path_guide import BandedPaths
 from torchcop.inference.paths import PathRecorder, PathSummary, export_paths, restore_paths
+from torchcop.models._each_row import EachRow
 from torchcop.models._table.draws import beside, for_rows, medoid, repeatable, thin
 from torchcop.models._table.margins import Choice
 from torchcop.models._table.model import index_of
@@ -201,6 +202,10 @@ class StateSpace(SeriesModel):
 
     def predict(self, samples: Samples, x: Any = None, *, draws: int = _SCORING_DRAWS) -> Forecast:  # type: ignore[override]
         return self._ahead(samples, draws, self._features_for(x, 1, samples), ())
+
+    def predict_each(self, samples: Samples, y: Any, x: Any = None, *, draws: int = _SCORING_DRAWS) -> EachRow:  # type: ignore[override]
+        batch, first = beside(samples, self._continuation(y, x)), self._ahead(samples, draws, None, ())
+        return EachRow.in_turn(lambda: first.along(batch), len(batch["exact"]), self.names)
 
     def log_score(self, samples: Samples, y: Any, x: Any = None) -> Tensor:
         """Each row's score is the mean over the same draws of the parameters, which the new rows do not update."""
