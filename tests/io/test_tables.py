@@ -9,8 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
 
-from torchcop.data import CovariateSchema, DataError, DataWarning
-from torchcop.io import _decoding
+from torchcop.data import CovariateSchema, DataError, DataWarning, limits
 from torchcop.io.tables import match_columns, read_table
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -164,7 +163,6 @@ def test_awkward_shapes(read, content, columns):
         ('id,v\n"1,2",1.234\n', {"decimal": ","}, [1234]),
         (beside_an_id(["01/02/2024"]), {"day_first": True}, [pd.Timestamp(2024, 2, 1)]),
         (beside_an_id(["01/02/2024"]), {"day_first": False}, [pd.Timestamp(2024, 1, 2)]),
-        ("id,v\n1,Москва\n".encode("cp1251"), {"encoding": "cp1251"}, ["Москва"]),
         ("id v\n1 2.5\n", {"delimiter": " "}, [2.5]),
         ("400,v\n1.5,a\n", {"header_line": 1}, ["a"]),
         (beside_an_id(["1", "2", "lost"]), {"missing_values": ["lost"]}, [1, 2, np.nan]),
@@ -229,7 +227,7 @@ def test_bad_paths_options_and_sizes(read, tmp_path, monkeypatch):
     }.items():
         with pytest.raises(DataError, match=name):
             read(CLEAN, **{name: value})
-    monkeypatch.setattr(_decoding, "MAX_BYTES", 1000)
+    monkeypatch.setattr(limits, "MAX_FILE_BYTES", 1000)
     with pytest.raises(DataError, match="more than 1,000 bytes"):
         read(gzip.compress(CLEAN.encode() * 100))
 
@@ -263,6 +261,55 @@ def test_any_text_gives_a_table_or_a_data_error(read, text):
     except DataError:
         return
     assert table.size > 0
+
+
+@pytest.mark.parametrize(
+    ("encoding", "words"),
+    [
+        ("cp1252", "Tromsø Århus m³ £5"),
+        ("cp1252", "été café Besançon à côté"),
+        ("cp1250", "Łódź Wrocław Białystok Elbląg"),
+        ("cp1251", "Москва Казань"),
+        ("cp1253", "Αθήνα Θεσσαλονίκη"),
+        ("cp932", "東京 大阪 きょう データ"),
+        ("gbk", "北京 上海 价格 城市"),
+        ("cp949", "서울 부산 가격 도시"),
+    ],
+)
+def test_code_pages_are_found(read, encoding, words):
+    cells = [f"in {word}" for word in words.split()] * 3
+    with pytest.warns(DataWarning, match="Pass encoding to confirm"):
+        assert read(beside_an_id(cells).encode(encoding)).v.tolist() == cells
+    assert read(beside_an_id(cells).encode(encoding), encoding=encoding).v.tolist() == cells
+
+
+def test_a_series_is_sorted_by_its_time(read):
+    header, *rows = CLEAN.splitlines()
+    assert_frame_equal(read(CLEAN, time="Day"), TABLE.set_index("day"))
+    with pytest.warns(DataWarning, match="sorted"):
+        assert_frame_equal(read("\n".join([header, *rows[::-1]]), time="day"), TABLE.set_index("day"))
+    quarters = read("when,v\n2023Q4,1\nQ1 2024,2\n", time="when").index
+    assert quarters.equals(pd.period_range("2023Q4", periods=2, freq="Q"))
+
+
+@pytest.mark.parametrize(
+    ("content", "time", "message"),
+    [
+        (CLEAN.replace("03-25", "01-02"), "day", "Lines 2 and 4 have the same 'day'"),
+        (CLEAN.replace("2024-02-13", ""), "day", "Line 3 has no 'day'"),
+        (CLEAN, "city", "no date or number"),
+        (CLEAN, "days", "Did you mean 'day'"),
+    ],
+)
+def test_bad_times(read, content, time, message):
+    with pytest.raises(DataError, match=message):
+        read(content, time=time)
+
+
+def test_too_many_columns(read):
+    names = ",".join(f"c{at}" for at in range(limits.MAX_COLUMNS + 1))
+    with pytest.raises(DataError, match="20,001 columns"):
+        read(f"{names}\n{names.replace('c', '')}\n")
 
 
 def test_match_columns():

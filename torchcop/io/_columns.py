@@ -2,7 +2,7 @@
 
 import io
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -40,13 +40,34 @@ def read_columns(layout: Layout, names: list[str], spelling: Spelling, notes: li
         marks = _decimal_marks(columns)
     elif any((each % 1 > 0).any() for each in floats):
         marks.add(".")
+    return _finish(columns, marks, layout.delimiter, notes)
+
+
+def retype_columns(table: pd.DataFrame, spelling: Spelling, notes: list[str]) -> list[pd.Series]:
+    """The columns of a file that has types of its own. Its text is read as any other text is."""
+    columns: list[pd.Series | NumberColumn | TextColumn] = []
+    codes = pd.to_numeric(pd.Series(sorted(spelling.missing_values), dtype=object), errors="coerce").dropna()
+    for at, (name, cells) in enumerate(table.items()):
+        if isinstance(cells.dtype, pd.CategoricalDtype):
+            columns.append(cells.cat.remove_categories(cells.cat.categories.intersection([*spelling.missing_values])))
+        elif cells.dtype.kind == "O":
+            columns.append(_from_text(name, cells, range(1, len(table) + 1), spelling, at))
+        else:
+            cells = cells.mask(cells.isin(codes)) if cells.dtype.kind in "iuf" and len(codes) else cells
+            columns.append(cells.astype("category") if at in spelling.categorical else cells)
+    return _finish(columns, _decimal_marks(columns), ",", notes)
+
+
+def _finish(
+    columns: list[pd.Series | NumberColumn | TextColumn], marks: set[str], delimiter: str, notes: list[str]
+) -> list[pd.Series]:
     result = []
     for each in columns:
         if isinstance(each, TextColumn):
             notes += _similar_labels(each)
             each = each.spread(pd.Series(each.values))
         elif isinstance(each, NumberColumn):
-            each = each.parse(_implied_decimal(each, marks, layout.delimiter))
+            each = each.parse(_implied_decimal(each, marks, delimiter))
         result.append(each)
     return result
 
@@ -93,17 +114,18 @@ def _read(
         dtype=dict.fromkeys(set(range(len(names))) - set(plain), object),
         na_values={at: sorted(GAPS | spelling.missing_values) for at in plain},
     )
-    columns: list[pd.Series | NumberColumn | TextColumn] = []
-    for at, name in enumerate(names):
-        if frame[at].dtype.kind in "if":
-            columns.append(frame[at])
-        else:
-            column = TextColumn.from_cells(name, frame[at], layout.lines).without({"", *spelling.missing_values})
-            declared = at in spelling.categorical
-            columns.append(
-                column.spread(pd.Series(column.values)).astype("category") if declared else _type(column, spelling)
-            )
-    return columns
+    return [
+        frame[at] if frame[at].dtype.kind in "if" else _from_text(name, frame[at], layout.lines, spelling, at)
+        for at, name in enumerate(names)
+    ]
+
+
+def _from_text(
+    name: str, cells: pd.Series, lines: Sequence[int], spelling: Spelling, at: int
+) -> pd.Series | NumberColumn | TextColumn:
+    column = TextColumn.from_cells(name, cells, lines).without({"", *spelling.missing_values})
+    declared = at in spelling.categorical
+    return column.spread(pd.Series(column.values)).astype("category") if declared else _type(column, spelling)
 
 
 def _type(column: TextColumn, spelling: Spelling) -> pd.Series | NumberColumn | TextColumn:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import NamedTuple
 
+from torchcop.data import limits
 from torchcop.data.errors import DataError
 from torchcop.io._dates import is_date
 from torchcop.io._numbers import is_number
@@ -108,8 +109,12 @@ def _records(text: bytes, delimiter: str, start: int, strict: bool = True) -> It
 def _sample(text: bytes, delimiter: str, start: int) -> list[Record]:
     """The first records that are not empty, with tidy fields."""
     records = _records(text, delimiter, start, strict=False)
-    tidied = (record._replace(fields=[tidy(field) for field in record.fields]) for record in records)
-    return list(islice((record for record in tidied if record.filled), _SAMPLE))
+    return list(islice((record for record in map(_tidied, records) if record.filled), _SAMPLE))
+
+
+def _tidied(record: Record) -> Record:
+    limits.check_table_size(1, len(record.fields))
+    return record._replace(fields=[tidy(field) for field in record.fields])
 
 
 def _usual_width(records: list[Record]) -> int:
@@ -121,7 +126,8 @@ def _find_delimiter(text: bytes, start: int) -> str:
     samples = {}
     for delimiter in _DELIMITERS:
         with suppress(DataError):
-            samples[delimiter] = [len(record.fields) for record in _sample(text, delimiter, start)]
+            records = (each for each in _records(text, delimiter, start, strict=False) if any(map(tidy, each.fields)))
+            samples[delimiter] = [len(record.fields) for record in islice(records, _SAMPLE)]
     scores = {
         delimiter: max(Counter(width for width in widths if width > 1).values(), default=0) / max(len(widths), 1)
         for delimiter, widths in samples.items()
