@@ -70,3 +70,12 @@ def test_nothing_is_read_on_the_host():
     factor = TridiagonalFactor(diagonal, diagonal[:, 1:])
     (linear_recursion(diagonal, factor.solve(diagonal, diagonal)).sum() + factor.log_det().sum()).backward()
     assert diagonal.grad.shape == (2, 200)
+
+
+@pytest.mark.parametrize("length", LENGTHS)
+def test_push_is_a_root_of_the_inverse_and_pull_is_its_transpose(length):
+    diagonal, off = system(length)
+    factor, identity = TridiagonalFactor(diagonal, off), torch.eye(length, dtype=torch.float64)
+    pushed = factor.push(identity)
+    assert_close(pushed.T @ pushed, dense(diagonal, off).inverse())
+    assert_close(factor.pull(identity), pushed.T)

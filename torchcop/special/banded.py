@@ -56,22 +56,46 @@ class TridiagonalFactor:
             right: :math:`b`, of shape ``(..., T)``.
             noise: :math:`e`, likewise. By default zero.
         """
-        right, whitened = pad(right, (0, self._spare)), []
-        noise = None if noise is None else pad(noise, (0, self._spare))
+        whitened = self._eliminate(right)
+        if noise is not None:
+            whitened = [white + own for white, own in zip(whitened, self._by_level(noise), strict=True)]
+        return self._substitute(whitened)
+
+    def push(self, white: Tensor) -> Tensor:
+        r""":math:`L'^{-1} e`, which turns standard normal values ``(..., T)`` into a draw from :math:`N(0, P^{-1})`."""
+        return self._substitute(self._by_level(white))
+
+    def pull(self, gradient: Tensor) -> Tensor:
+        r""":math:`L^{-1} b`, the transpose of :meth:`push`. At :math:`b = Px` it is the inverse of :meth:`push`."""
+        *evens, odd = self._eliminate(gradient)
+        for even in reversed(evens):
+            odd = _join(even, odd)
+        return odd[..., : self.length]
+
+    def _by_level(self, values: Tensor) -> list[Tensor]:
+        """The entries that each halving eliminates, and then those that are left."""
+        odd, evens = self._padded(values), []
+        for _ in self._levels:
+            even, odd = _split(odd)
+            evens.append(even)
+        return [*evens, odd]
+
+    def _eliminate(self, right: Tensor) -> list[Tensor]:
+        right, whitened = self._padded(right), []
         for scale, before, after in self._levels:
             even, odd = _split(right)
-            white = even * scale
+            whitened.append(white := even * scale)
             right = torch.addcmul(torch.addcmul(odd, before, white, value=-1), after, white.roll(-1, -1), value=-1)
-            if noise is not None:
-                own, noise = _split(noise)
-                white = white + own
-            whitened.append(white)
-        white = torch.linalg.solve_triangular(self._root, right.unsqueeze(-1), upper=False)
-        white = white if noise is None else white + noise.unsqueeze(-1)
-        odd = torch.linalg.solve_triangular(self._root.mT, white, upper=True).squeeze(-1)
-        for (scale, before, after), white in zip(reversed(self._levels), reversed(whitened), strict=True):
+        return [*whitened, torch.linalg.solve_triangular(self._root, right.unsqueeze(-1), upper=False).squeeze(-1)]
+
+    def _substitute(self, whitened: list[Tensor]) -> Tensor:
+        odd = torch.linalg.solve_triangular(self._root.mT, whitened[-1].unsqueeze(-1), upper=True).squeeze(-1)
+        for (scale, before, after), white in zip(reversed(self._levels), reversed(whitened[:-1]), strict=True):
             odd = _join(scale * (torch.addcmul(white, before, odd, value=-1) - (after * odd).roll(1, -1)), odd)
         return odd[..., : self.length]
+
+    def _padded(self, values: Tensor) -> Tensor:
+        return pad(values, (0, self._spare)) if self._spare else values.contiguous()
 
 
 def linear_recursion(coefficient: Tensor, shock: Tensor) -> Tensor:
