@@ -1,5 +1,8 @@
 """Deep distributional modelling with copulas, in PyTorch."""
 
+import importlib
+from types import ModuleType
+
 from torchcop import evaluation, guides, margins, models, nn, training
 from torchcop._version import __version__
 from torchcop.copulas import (
@@ -88,3 +91,10 @@ __all__ = [
     "read_table",
     "training",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    # scikit-learn takes a second to import.
+    if name == "sklearn":
+        return importlib.import_module("torchcop.sklearn")
+    raise AttributeError(f"module 'torchcop' has no attribute {name!r}")

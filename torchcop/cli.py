@@ -14,7 +14,8 @@ from jsonargparse import ArgumentParser, Namespace
 
 from torchcop._version import __version__
 from torchcop.data import DataError
-from torchcop.io.saved_fit import check_destination, load
+from torchcop.io._folder import check_destination
+from torchcop.io.saved_fit import load
 from torchcop.io.tables import match_columns, read_table
 from torchcop.models import Regression
 from torchcop.training import fit

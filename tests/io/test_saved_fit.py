@@ -1,5 +1,8 @@
+import itertools
 import json
+import os
 import pickle
+import shutil
 import subprocess
 import sys
 
@@ -8,7 +11,7 @@ import torch
 from torch import nn
 
 import torchcop as tc
-from torchcop.io import saved_fit
+from torchcop.io import _folder
 from torchcop.models import Regression
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchcop.FitWarning")
@@ -106,11 +109,39 @@ def test_a_failed_save_leaves_the_old_fit(folder, default_fit, monkeypatch):
     def full_disk(_):
         raise OSError("No space left on device")
 
-    monkeypatch.setattr(saved_fit.os, "fsync", full_disk)
+    monkeypatch.setattr(_folder.os, "fsync", full_disk)
     with pytest.raises(OSError, match="No space"):
         default_fit.save(folder, overwrite=True)
     assert tc.load(folder).method == "mcmc"
     assert list(folder.parent.iterdir()) == [folder]
+
+
+@pytest.mark.parametrize("replacing", [True, False])
+def test_a_save_killed_at_any_step_leaves_a_whole_fit(tmp_path, linear_fit, default_fit, monkeypatch, replacing):
+    """The disk is copied around each step that changes it, which is what a kill at that moment would leave."""
+    disk, moments = tmp_path / "disk", []
+    disk.mkdir()
+    if replacing:
+        linear_fit.save(disk / "fit")
+
+    def watched(step):
+        def run(*arguments):
+            moments.append(shutil.copytree(disk, tmp_path / f"moment {len(moments)}"))
+            step(*arguments)
+            moments.append(shutil.copytree(disk, tmp_path / f"moment {len(moments)}"))
+
+        return run
+
+    with monkeypatch.context() as patch:
+        for name in ("fsync", "replace", "rename"):
+            patch.setattr(os, name, watched(getattr(os, name)))
+        default_fit.save(disk / "fit", overwrite=True)
+    found = [tc.load(each / "fit").method if (each / "fit").exists() else None for each in moments]
+    assert [method for method, _ in itertools.groupby(found)] == ["mcmc" if replacing else None, "svi"]
+    for each in moments:
+        linear_fit.save(each / "fit", overwrite=True)
+        assert tc.load(each / "fit").method == "mcmc"
+        assert len(list((each / "fit").iterdir())) == 2
 
 
 @pytest.mark.parametrize(
@@ -121,6 +152,8 @@ def test_a_failed_save_leaves_the_old_fit(folder, default_fit, monkeypatch):
         (lambda folder: (folder / "fit.json").write_text("[]"), "not a fit saved by torchcop"),
         (lambda folder: (folder / "tensors.safetensors").write_bytes(b"abc"), "cut short"),
         (lambda folder: edit(folder, format_version=2), "Upgrade"),
+        (lambda folder: edit(folder, format_version="one"), "damaged"),
+        (lambda folder: (folder / "fit.json").write_text("[" * 100_000), "damaged"),
         (lambda folder: edit(folder, model="this.Model"), "no model called"),
         (lambda folder: edit(folder, learnt={}), "damaged"),
     ],

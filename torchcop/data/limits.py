@@ -4,6 +4,8 @@ import os
 
 from torchcop.data.errors import DataError
 
+__all__ = ["MAX_CELLS", "MAX_COLUMNS", "MAX_FILE_BYTES", "MAX_MEMORY_BYTES"]
+
 MAX_FILE_BYTES = 2**31
 """A file's size once it is unpacked."""
 

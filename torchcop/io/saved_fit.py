@@ -1,17 +1,13 @@
 """Saved fits: a folder with ``fit.json`` and ``tensors.safetensors``. Reading one runs no code that it names."""
 
 import copy
-import hashlib
 import json
 import math
 import os
-import shutil
-import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import safetensors.torch
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
@@ -19,32 +15,18 @@ from torch.distributions import Distribution
 from torchcop._version import __version__
 from torchcop.data import DataError
 from torchcop.data._labels import label_from_json, label_to_json, plain_label
+from torchcop.io._folder import check_destination, read_folder, write_folder
 from torchcop.margins import margin_from_state, margin_state
 from torchcop.models import UCSV, Autoregressive, GaussianProcess, MarkovVine, Model, Multivariate, Regression
 from torchcop.training import Posterior
 
-FORMAT, FORMAT_VERSION = "torchcop-fit", 1
-
-_DESCRIPTION, _TENSORS = "fit.json", "tensors.safetensors"
 _MODELS: dict[str, type[Model]] = {
     each.__name__: each for each in (Autoregressive, GaussianProcess, MarkovVine, Multivariate, Regression, UCSV)
 }
 
 
-def check_destination(path: str | os.PathLike[str], overwrite: bool) -> Path:
-    """The folder that a save would write. Raises ``FileExistsError`` if the save would destroy something."""
-    folder = Path(path).expanduser().resolve()
-    if not folder.exists() or (folder.is_dir() and not any(folder.iterdir())):
-        return folder
-    if not folder.is_dir() or not {each.name for each in folder.iterdir()} <= {_DESCRIPTION, _TENSORS}:
-        raise FileExistsError(f"{path} exists, and holds something other than a saved fit. Choose another folder.")
-    if not overwrite:
-        raise FileExistsError(f"{path} already holds a fit. Choose another folder, or pass overwrite=True.")
-    return folder
-
-
 def save(posterior: Posterior, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-    """Write the fit beside its destination and then move it there, so that no half-written fit is ever left."""
+    """Write a fit. A save that is killed at any moment leaves what was there before, or the whole new fit."""
     folder, model = check_destination(path, overwrite), posterior.model
     learnt, learnt_tensors = model.export()
     groups = {"samples": posterior.samples, "weights": model.state_dict(), "learnt": learnt_tensors}
@@ -57,11 +39,7 @@ def save(posterior: Posterior, path: str | os.PathLike[str], *, overwrite: bool 
         for group, members in groups.items()
         for name, value in members.items()
     }
-    payload = safetensors.torch.save(tensors)
     description = {
-        "format": FORMAT,
-        "format_version": FORMAT_VERSION,
-        "torchcop_version": __version__,
         "model": type(model).__name__,
         "built_in": type(model) in _MODELS.values(),
         "arguments": arguments,
@@ -69,9 +47,8 @@ def save(posterior: Posterior, path: str | os.PathLike[str], *, overwrite: bool 
         "method": posterior.method,
         "samples": list(posterior.samples),
         "diagnostics": _to_strict_json(posterior.diagnostics),
-        "tensors_sha256": hashlib.sha256(payload).hexdigest(),
     }
-    _write(folder, {_TENSORS: payload, _DESCRIPTION: json.dumps(description, indent=1, allow_nan=False).encode()})
+    write_folder(folder, description, tensors, overwrite)
 
 
 def load(path: str | os.PathLike[str], modules: Mapping[str, Any] | None = None) -> Posterior:
@@ -85,7 +62,7 @@ def load(path: str | os.PathLike[str], modules: Mapping[str, Any] | None = None)
     Raises:
         DataError: The folder is no saved fit, is damaged or is too new, or ``modules`` does not match it.
     """
-    description, tensors = _read(Path(path).expanduser())
+    description, tensors = read_folder(Path(path).expanduser())
 
     def group(name: str) -> dict[str, Tensor]:
         return {key.removeprefix(f"{name}/"): value for key, value in tensors.items() if key.startswith(f"{name}/")}
@@ -100,7 +77,7 @@ def load(path: str | os.PathLike[str], modules: Mapping[str, Any] | None = None)
         return Posterior(model.eval(), samples, description["method"], _from_strict_json(description["diagnostics"]))
     except DataError as error:
         raise DataError(f"{path}: {error}") from error
-    except (AttributeError, KeyError, TypeError, ValueError) as error:
+    except (AttributeError, LookupError, RuntimeError, TypeError, ValueError) as error:
         raise DataError(f"{path}: the saved fit is damaged ({error!r}). Save it again.") from error
 
 
@@ -159,48 +136,6 @@ def _load_weights(model: Model, weights: dict[str, Tensor]) -> None:
         raise DataError(
             f"the saved weights do not fit the modules given. Pass the same architecture. {error}"
         ) from error
-
-
-def _write(folder: Path, files: Mapping[str, bytes]) -> None:
-    folder.parent.mkdir(parents=True, exist_ok=True)
-    staging = Path(tempfile.mkdtemp(prefix=f".{folder.name}.", dir=folder.parent))
-    new, old = staging / "new", staging / "old"
-    try:
-        new.mkdir()
-        for name, content in files.items():
-            with (new / name).open("wb") as file:
-                file.write(content)
-                os.fsync(file.fileno())
-        if folder.exists():
-            folder.rename(old)
-        new.rename(folder)
-    finally:
-        if old.exists() and not folder.exists():
-            old.rename(folder)
-        shutil.rmtree(staging)
-
-
-def _read(folder: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    try:
-        description = json.loads((folder / _DESCRIPTION).read_bytes())
-        payload = (folder / _TENSORS).read_bytes()
-    except OSError as error:
-        raise DataError(f"{folder} is not a saved fit: {error}. Pass the folder that a fit was saved to.") from error
-    except (ValueError, RecursionError) as error:
-        raise DataError(f"{folder}: {_DESCRIPTION} is cut short or damaged ({error}). Save the fit again.") from error
-    if not isinstance(description, dict) or description.get("format") != FORMAT:
-        raise DataError(f"{folder} is not a fit saved by torchcop. Pass the folder that a fit was saved to.")
-    if description.get("format_version") != FORMAT_VERSION:
-        raise DataError(
-            f"{folder} has format version {description.get('format_version')}, but torchcop {__version__} reads "
-            f"version {FORMAT_VERSION}. Upgrade torchcop."
-        )
-    if hashlib.sha256(payload).hexdigest() != description.get("tensors_sha256"):
-        raise DataError(f"{folder}: {_TENSORS} is cut short, or belongs to another fit. Copy or save the fit again.")
-    try:
-        return description, safetensors.torch.load(payload)
-    except safetensors.SafetensorError as error:
-        raise DataError(f"{folder}: {_TENSORS} is damaged ({error}). Save the fit again.") from error
 
 
 def _to_strict_json(item: Any) -> Any:
