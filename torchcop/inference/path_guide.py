@@ -25,27 +25,44 @@ LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
 
 class AutoregressivePaths(dist.TorchDistribution):
-    r"""Independent stationary paths :math:`x_t = m + \rho (x_{t-1} - m) + \sigma e_t`, as one event ``(paths, time)``.
+    r"""Independent paths :math:`x_t = m + \rho (x_{t-1} - m) + \sigma e_t`, as one event ``(paths, time)``.
 
     Args:
         level: :math:`m`, of shape ``(..., paths)``.
         persistence: :math:`\rho`, which broadcasts with it.
         innovation_variance: :math:`\sigma^2`, likewise.
         length: The number of times.
+        inflation: The first point's variance over :math:`\sigma^2`. By default the paths are stationary.
     """
 
     arg_constraints: dict[str, constraints.Constraint] = {}
     support = constraints.independent(constraints.real, 2)
     has_rsample = holds_paths = True
 
-    def __init__(self, level: Tensor, persistence: Tensor, innovation_variance: Tensor, length: int) -> None:
+    def __init__(
+        self,
+        level: Tensor,
+        persistence: Tensor,
+        innovation_variance: Tensor,
+        length: int,
+        inflation: float | None = None,
+    ) -> None:
         given = torch.broadcast_tensors(level, persistence, innovation_variance)
         self.level, self.persistence, self.innovation_variance = (each.unsqueeze(-1) for each in given)
+        self.inflation = inflation
         super().__init__(given[0].shape[:-1], torch.Size([given[0].shape[-1], length]), validate_args=False)
 
     def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> AutoregressivePaths:
         level = self.level[..., 0].expand(*batch_shape, -1)
-        return type(self)(level, self.persistence[..., 0], self.innovation_variance[..., 0], self.event_shape[1])
+        rest = self.persistence[..., 0], self.innovation_variance[..., 0], self.event_shape[1], self.inflation
+        return type(self)(level, *rest)
+
+    @property
+    def _first(self) -> Tensor:
+        """The precision of the first point over that of an innovation."""
+        if self.inflation is None:
+            return 1 - self.persistence.square()
+        return torch.full_like(self.persistence, 1 / self.inflation)
 
     @property
     def mean(self) -> Tensor:
@@ -53,22 +70,25 @@ class AutoregressivePaths(dist.TorchDistribution):
 
     @property
     def variance(self) -> Tensor:
-        return (self.innovation_variance / (1 - self.persistence.square())).expand(self.shape())
+        if self.inflation is None:
+            return (self.innovation_variance / self._first).expand(self.shape())
+        added = torch.cat([1 / self._first, torch.ones_like(self.mean[..., 1:])], -1)
+        return self.innovation_variance * linear_recursion(self.persistence.square(), added)
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         noise = self.level.new_empty(self.shape(torch.Size(sample_shape))).normal_() * self.innovation_variance.sqrt()
-        first = noise[..., :1] * (1 - self.persistence.square()).rsqrt()
+        first = noise[..., :1] * self._first.rsqrt()
         return self.level + linear_recursion(self.persistence, torch.cat([first, noise[..., 1:]], -1))
 
     def log_prob(self, value: Tensor) -> Tensor:
-        log_det = (1 - self.persistence.square()).log() - self.event_shape[1] * self.innovation_variance.log()
+        log_det = self._first.log() - self.event_shape[1] * self.innovation_variance.log()
         twice = log_det[..., 0] - self.squares(value - self.level)
         return twice.sum(-1) / 2 - self.event_shape.numel() * LOG_ROOT_TWO_PI
 
     def squares(self, centred: Tensor) -> Tensor:
         """The quadratic form of each path's precision, of shape ``(..., paths)``."""
         shocks = torch.addcmul(centred[..., 1:], self.persistence, centred[..., :-1], value=-1)
-        first = (1 - self.persistence.square()) * centred[..., :1].square()
+        first = self._first * centred[..., :1].square()
         return ((first + shocks.square().sum(-1, keepdim=True)) / self.innovation_variance)[..., 0]
 
     def factor(self, added: Tensor) -> TridiagonalFactor:
@@ -78,7 +98,10 @@ class AutoregressivePaths(dist.TorchDistribution):
         inner[-1] -= 1
         precision = self.innovation_variance.reciprocal()
         off = -self.persistence * precision
-        return TridiagonalFactor(torch.addcmul(added + precision, self.persistence * off, inner, value=-1), off)
+        diagonal = torch.addcmul(added + precision, self.persistence * off, inner, value=-1)
+        if self.inflation is not None:
+            diagonal[..., :1] += (self._first - 1 + self.persistence.square()) * precision
+        return TridiagonalFactor(diagonal, off)
 
 
 class Sightings(PyroModule):

@@ -1,0 +1,1 @@
+"""Dynamic stochastic factor copulas (Creal and Tsay 2015)."""
