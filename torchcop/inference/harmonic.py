@@ -1,7 +1,8 @@
 """Hamiltonian Monte Carlo for nearly Gaussian targets, which may change from one step to the next."""
 
 import math
-from typing import Protocol
+from collections.abc import Callable
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -62,18 +63,20 @@ class Trajectories:
         most_steps: A limit on the leapfrog steps of one.
     """
 
+    _transition: Callable[..., tuple[State, Record]] = staticmethod(transition)
+
     def __init__(self, turn: tuple[float, float], most_steps: int, angle: float = 1.0) -> None:
         self.turn, self.most_steps, self.angle = turn, most_steps, angle
         self._tuned = 0
         self._caution: Tensor | float = 1.0
 
-    def step(self, log_density: LogDensity, state: State, frame: Frame, tune: bool) -> tuple[State, Record]:
+    def step(self, log_density: LogDensity, state: State, frame: Any, tune: bool) -> tuple[State, Record]:
         turn = self.turn[0] + (self.turn[1] - self.turn[0]) * float(torch.rand((), device="cpu"))
         steps = min(math.ceil(turn / self.angle), self.most_steps)
         # An occasional short step frees a chain from a place that is much narrower than the frame.
         short = torch.rand_like(state.log_density) < _SHORT_SHARE
         angle = min(turn / steps, self.angle) * (1 - (1 - _SHORT_STEP) * short.to(state.log_density))
-        state, record = transition(log_density, state, frame, angle * self._caution if tune else angle, steps)
+        state, record = self._transition(log_density, state, frame, angle * self._caution if tune else angle, steps)
         if tune:
             self._tuned += 1
             # A chain that is still far out slows down by itself, without holding the others back.
@@ -119,6 +122,9 @@ class HarmonicHMC:
         if 0.4 <= progress < 1 and not self.overrelax:
             self._lengthen(state.position)
         return state.position, record
+
+    def resumed(self) -> None:
+        self._last = None
 
     def refit_is_due(self, position: Tensor, progress: float) -> bool:
         """Count a step. Refits grow rarer, and wait until the steps have cost about as much as one does."""

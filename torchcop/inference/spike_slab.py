@@ -1,0 +1,164 @@
+"""Priors that put coefficients at exactly zero, and the Gaussian algebra of leaving them in or out."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+
+class Spikes:
+    r"""The point masses of a spike-and-slab prior. A group of coefficients is left out exactly when it is zero.
+
+    The included set :math:`A` has the prior :math:`N(m_A, Q_{AA}^{-1})`, with :math:`m = 0` in every group. The smooth
+    log density that goes with it holds only the exponent, and the constant is here.
+
+    Args:
+        slab: :math:`Q`, of shape ``(..., n, n)``.
+        groups: For each indicator, the positions of its coefficients. The others are always in.
+        families: A label for each indicator. Its prior odds depend on how many others of its family are in.
+        log_odds: ``(indicators, most others + 1)``, the log prior odds of being in given that count.
+
+    Attributes:
+        members: ``(indicators, longest group)``, the groups padded with copies of their first position.
+        real: Of the same shape, and false for the padding.
+        fellows: ``(indicators, indicators)``, with a one for two different indicators of a family.
+        coupled: Whether the slab ties any group to other coefficients.
+    """
+
+    def __init__(self, slab: Tensor, groups: Sequence[Sequence[int]], families: Sequence[int], log_odds: Tensor):
+        self.slab, self.log_odds, self.count = slab, log_odds, len(groups)
+        longest, device = max(map(len, groups), default=1), slab.device
+        padded = [[*each, *[each[0]] * (longest - len(each))] for each in groups]
+        self.members = torch.tensor(padded, dtype=torch.long, device=device).view(-1, longest)
+        lengths = torch.tensor([len(each) for each in groups], device=device)
+        self.real = torch.arange(longest, device=device) < lengths[:, None]
+        labels = torch.tensor(families, device=device)
+        self.fellows = (labels[:, None] == labels).to(slab).fill_diagonal_(0)
+        self._spread = slab.new_zeros(self.count, slab.shape[-1]).scatter_(-1, self.members, 1.0)
+        self.coupled = bool((self._spread @ slab.abs() * (1 - self._spread)).any())
+
+    def indicators(self, position: Tensor) -> Tensor:
+        """Ones and zeros ``(..., indicators)``, from positions ``(..., n)``."""
+        return (position[..., self.members[:, 0]] != 0).to(position)
+
+    def included(self, indicators: Tensor) -> Tensor:
+        """A mask ``(..., n)`` of the coefficients that are in."""
+        return (1 - indicators) @ self._spread == 0
+
+    def odds_given(self, others: Tensor) -> Tensor:
+        """Each indicator's entry of ``log_odds``, from counts ``(..., indicators)``."""
+        return self.log_odds.expand(*others.shape, -1).gather(-1, others.long().unsqueeze(-1)).squeeze(-1)
+
+    def log_mass(self, indicators: Tensor) -> Tensor:
+        """The log prior mass of a model over that of the emptiest, plus the log of its slab's constant."""
+        included = self.included(indicators)
+        constants = restrict(self.slab, included).diagonal(dim1=-2, dim2=-1).log() - math.log(2 * math.pi) / 2
+        odds = self.odds_given(indicators @ self.fellows.triu())
+        return (indicators * odds).sum(-1) + (constants * included).sum(-1)
+
+
+def restrict(precision: Tensor, included: Tensor) -> Tensor:
+    """The Cholesky factor of a precision matrix ``(..., n, n)`` with the identity's rows for what is left out."""
+    both = included.unsqueeze(-1) & included.unsqueeze(-2)
+    identity = torch.eye(included.shape[-1], dtype=precision.dtype, device=precision.device)
+    return torch.linalg.cholesky_ex(torch.where(both, precision, identity))[0]
+
+
+def times(matrix: Tensor, vector: Tensor) -> Tensor:
+    return (matrix @ vector.unsqueeze(-1)).squeeze(-1)
+
+
+class Tableau:
+    r"""A precision matrix :math:`P` after the sweep operator has been applied to the included set :math:`A`.
+
+    Its blocks are :math:`-P_{AA}^{-1}`, the regressions of the other coordinates on :math:`A`, and their residual
+    precision. So the evidence for every change of one indicator is read off it, and making one costs :math:`n^2`.
+
+    Args:
+        precision: Broadcasts to ``(..., n, n)``.
+        included: Shape ``(..., n)``.
+
+    Attributes:
+        outside: ``(..., n)``, with a one for each coordinate that is left out.
+    """
+
+    def __init__(self, precision: Tensor, included: Tensor) -> None:
+        inside = included.to(precision)
+        self.outside = 1 - inside
+        covariance = torch.cholesky_inverse(restrict(precision, included)) * inside.unsqueeze(-1)
+        rows = self.outside.unsqueeze(-1) * precision
+        lifted = torch.diag_embed(inside) - rows
+        self.matrix = rows * self.outside.unsqueeze(-2) - lifted @ covariance @ lifted.mT
+
+    def solve(self, vector: Tensor) -> Tensor:
+        r""":math:`P_{AA}^{-1} b_A` on the included coordinates, and what that leaves of :math:`b` on the others."""
+        rest = vector * self.outside
+        return rest - times(self.matrix, vector - rest)
+
+    def sweep(self, at: Tensor, direction: Tensor, solved: Tensor) -> Tensor:
+        """Take the coordinates ``at``, ``(..., 1)``, in (1) or out (-1) or neither (0), and update ``solved``."""
+        pivots = self.matrix.diagonal(dim1=-2, dim2=-1)
+        change = torch.zeros_like(solved).scatter_(-1, at, direction)
+        row = self.matrix.gather(-2, at.unsqueeze(-1).expand(*at.shape, solved.shape[-1])).squeeze(-2) - change
+        scaled = row * (direction.abs() / pivots.gather(-1, at))
+        self.matrix.addcmul_(scaled.unsqueeze(-1), row.unsqueeze(-2), value=-1)
+        pivots.sub_(change, alpha=2)
+        self.outside = self.outside - change
+        return solved - scaled * solved.gather(-1, at)
+
+
+class Selection:
+    """The indicators of a batch of chains, in a Gaussian regression whose coefficients are integrated out.
+
+    Args:
+        precision: The coefficients' precision :math:`P`, which broadcasts to ``(..., n, n)``.
+        spikes: Their prior.
+        position: ``(..., n)``, whose zeros give the first indicators.
+    """
+
+    def __init__(self, precision: Tensor, spikes: Spikes, position: Tensor) -> None:
+        self.spikes, included = spikes, spikes.included(spikes.indicators(position))
+        self.tableau = Tableau(precision, included)
+        # A group's share of the slab's constant depends on what else is in only if the slab ties them.
+        self._slab = Tableau(spikes.slab, included) if spikes.coupled else None
+        self._own = self._pivots(spikes.slab, position.new_ones(spikes.count), position)[1]
+
+    def scan(self, linear: Tensor, sharpness: Tensor) -> None:
+        r"""Offer each indicator a Metropolis flip, in random order.
+
+        The smooth density is :math:`\exp(c (b'x - x'Px / 2))`, for ``linear`` :math:`b` and ``sharpness`` :math:`c`,
+        ``(..., 1)``. A refusal changes nothing, so each pass of the loop goes straight to the next accepted flip.
+        """
+        spikes, tableau = self.spikes, self.tableau
+        if not spikes.count:
+            return
+        solved, first = tableau.solve(linear), spikes.members[:, 0]
+        turn, chance = solved.new_empty(2, *solved.shape[:-1], spikes.count).uniform_()
+        threshold, narrowing = chance.log(), sharpness.log() * spikes.real.sum(-1)
+        while True:
+            outside = tableau.outside[..., first]
+            sign = 2 * outside - 1
+            distance, log_size = self._pivots(tableau.matrix, sign, solved)
+            slab = sign * self._own if self._slab is None else self._pivots(self._slab.matrix, sign, solved)[1]
+            gain = (sharpness * distance - narrowing) / 2 + spikes.odds_given((1 - outside) @ spikes.fellows)
+            now, which = torch.where(sign * gain + (slab - log_size) / 2 > threshold, turn, torch.inf).min(-1)
+            flips = now < torch.inf
+            if not flips.any():
+                return
+            turn = turn.masked_fill(turn <= now.unsqueeze(-1), torch.inf)
+            directions = spikes.real[which] * flips.unsqueeze(-1) * sign.gather(-1, which.unsqueeze(-1))
+            for at, direction in zip(spikes.members[which].split(1, -1), directions.split(1, -1), strict=True):
+                if self._slab is not None:
+                    self._slab.sweep(at, direction, solved)
+                solved = tableau.sweep(at, direction, solved)
+
+    def _pivots(self, matrix: Tensor, sign: Tensor, solved: Tensor) -> tuple[Tensor, Tensor]:
+        r""":math:`u' S^{-1} u` and :math:`\log |S|` for each group's ``solved`` and signed block of ``matrix``."""
+        members, real = self.spikes.members, self.spikes.real
+        if members.shape[1] == 1:
+            pivots = matrix.diagonal(dim1=-2, dim2=-1)[..., members[:, 0]] * sign
+            return solved[..., members[:, 0]].square() / pivots, pivots.log()
+        root = restrict(matrix[..., members[:, :, None], members[:, None]] * sign[..., None, None], real)
+        white = torch.linalg.solve_triangular(root, (solved[..., members] * real).unsqueeze(-1), upper=False)
+        return white.square().sum((-2, -1)), 2 * root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
