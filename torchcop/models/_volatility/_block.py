@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Mapping
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -32,11 +31,16 @@ class Block:
     def fit(cls, kind: str, values: Tensor, names: list[str]) -> Self:
         return cls(kind, {"rows": torch.tensor(values.shape[-1], device=values.device)}, values)
 
-    def extended(self, values: Tensor) -> Self:
+    def extended(self, values: Tensor, names: list[str]) -> Self:
         """A copy that has also seen these ``(series, rows)``."""
-        longer = copy.copy(self)
-        longer.values = torch.cat([self.values, values], -1)
+        longer = object.__new__(type(self))
+        # What a subclass caches follows from its training rows alone, so it is kept.
+        vars(longer).update(vars(self), values=torch.cat([self.values, values], -1))
         return longer
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The cached tables hold closures, which cannot go to another process.
+        return type(self), (self.kind, self.learnt, self.values)
 
     def to(self, device: torch.device | str) -> Self:
         return type(self)(

@@ -1,6 +1,6 @@
 r"""The errors of a stochastic volatility model, :math:`x = \gamma (\delta - E\delta) + \sqrt\delta \, \varepsilon`.
 
-Here :math:`\varepsilon` is standard normal and :math:`1 / \delta \sim \Gamma(\nu/2, \nu/2)`, or else :math:`\delta = 1`.
+:math:`\varepsilon` is standard normal, and :math:`1 / \delta \sim \Gamma(\nu/2, \nu/2)` or else :math:`\delta = 1`.
 """
 
 import functools

@@ -13,7 +13,7 @@ _LARGEST_SHOCK = 10.0
 
 
 class Dynamics(NamedTuple):
-    r""":math:`\mu`, :math:`\phi`, :math:`\sigma`, :math:`\rho`, and the errors' :math:`\nu` and :math:`\gamma` if any."""
+    r""":math:`\mu`, :math:`\phi`, :math:`\sigma`, :math:`\rho`, and for skew t errors :math:`\nu, \gamma`."""
 
     level: Tensor
     persistence: Tensor
@@ -30,7 +30,7 @@ class Dynamics(NamedTuple):
 
 
 def nodes_of(errors: Errors, like: Tensor) -> tuple[Tensor, Tensor]:
-    """The points and log weights of a trapezoidal rule for a standard normal, on a new axis before those of ``like``."""
+    """A trapezoidal rule's points and log weights for a standard normal, on a new axis before those of ``like``."""
     points = _NODE_SPACING * torch.arange(errors.nodes[0], errors.nodes[1] + 1, dtype=like.dtype, device=like.device)
     points = points.view(-1, *(1,) * like.dim())
     return points, (-points.square() / 2).log_softmax(0)
@@ -64,7 +64,7 @@ class Filter:
         self._own_noise = self._noise - self._pull_square
 
     def run(self, mean: Tensor, sd: Tensor, residuals: Tensor, live: Tensor) -> Tensor:
-        """From the state before ``(T, series)`` values, each one's log density and the state after it, ``(3, T, series)``."""
+        """From a first state, each value's log density and the state after it: ``(3, T, series)``."""
         result = residuals.new_empty(len(residuals), 3, *mean.shape)
         for time, complete in enumerate(live.all(-1).tolist()):
             log_density, mean, sd = self.step(mean, sd, residuals[time], None if complete else live[time])

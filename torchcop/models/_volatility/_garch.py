@@ -108,8 +108,7 @@ class GarchBlock(ReturnsBlock):
     def _priors(self) -> list[tuple[float, float]]:
         return _PRIORS[: self.size]
 
-    def _estimate(self) -> Modes:
-        x, live = self.standardised().clamp(-WILD, WILD), self.live()
+    def _estimate(self, x: Tensor, live: Tensor) -> Modes:
         order = live.cumsum(-1).to(x)
         weights = _DECAY**order * (live & (order <= _FIRST_ROWS))
         before = (weights * x.square()).sum(-1, keepdim=True) / weights.sum(-1, keepdim=True)

@@ -13,7 +13,7 @@ from torchcop.special.hyperbolic import scaled_asinh
 
 _CELLS = 2**15
 _SD_KNOTS, _SCORE_KNOTS, _MOST_SCORE = 16, 65, 8.0
-_MOST_ARC = 320.0
+_MOST_ARC, _MOST_SOLVED = 320.0, 256
 
 
 class Predictive:
@@ -37,7 +37,7 @@ class Predictive:
 
     def quantile(self, scores: Tensor, sd: Tensor, count: int) -> Tensor:
         """The inverse of :meth:`scores`. If a series is to have a ``count`` of them that repays it, from a table."""
-        return in_parts(self._interpolate if count > _SD_KNOTS * _SCORE_KNOTS else self._solve, scores, sd).sinh()
+        return in_parts(self._interpolate if count > _MOST_SOLVED else self._solve, scores, sd).sinh()
 
     def _log_prob(self, x: Tensor, sd: Tensor) -> Tensor:
         nodes, log_weights = nodes_of(self.errors, x)

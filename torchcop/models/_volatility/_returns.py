@@ -18,7 +18,7 @@ from torchcop.models._volatility._block import Block
 from torchcop.models._volatility._mode import Modes, Prior
 
 WILD = 50.0
-"""In standard deviations. What lies further out acts on the estimates and on later times as if it lay here."""
+"""In standard deviations. A value further out is left out of the estimates, and its effect on later times is bounded."""
 
 _FEWEST_ROWS = 10
 _STALE_SHARE = 0.05
@@ -44,7 +44,9 @@ class ReturnsBlock(Block):
                 )
         block.learnt |= _location(live)
         block._warn_of_odd_series(names)
-        modes = block._estimate()
+        x = block.standardised()
+        tame = x.abs() <= WILD
+        modes = block._estimate(x * tame, block.live() & tame)
         if not modes.converged.all():
             message = (
                 f"The search for the {kind!r} margin of {_listed(names, ~modes.converged)} stopped short of a peak."
@@ -53,6 +55,16 @@ class ReturnsBlock(Block):
         covariance = torch.linalg.pinv(modes.information, hermitian=True)
         block.learnt |= {"free": modes.free, "covariance": (covariance + covariance.mT) / 2}
         return block
+
+    def extended(self, values: Tensor, names: list[str]) -> Self:
+        wild = ((values - self.learnt["centre"]).abs() > WILD * self.learnt["scale"]).any(-1)
+        if wild.any():
+            message = (
+                f"In the new rows, {_listed(names, wild)} has a value more than {WILD:g} standard deviations from the "
+                "training values. Check its units. If the series has really changed that much, fit again."
+            )
+            warnings.warn(message, DataWarning, stacklevel=3)
+        return super().extended(values, names)
 
     @functools.cached_property
     def prior(self) -> Prior:
@@ -90,7 +102,8 @@ class ReturnsBlock(Block):
         """The mean and standard deviation of each free number."""
         raise NotImplementedError
 
-    def _estimate(self) -> Modes:
+    def _estimate(self, x: Tensor, live: Tensor) -> Modes:
+        """From standardised values, of which only the ``live`` count."""
         raise NotImplementedError
 
     def _warn_of_odd_series(self, names: list[str]) -> None:
@@ -100,11 +113,10 @@ class ReturnsBlock(Block):
             "moves like a price, but the margin is one of returns. Pass the differences of its logarithm.": (
                 (inner[:, 1:] * inner[:, :-1]).sum(-1) > 0.8 * inner.square().sum(-1)
             ),
-            f"has a value more than {WILD:g} standard deviations from the rest. If it is an error, set it to NaN.": (
-                x.abs().amax(-1) > WILD
-            ),
-            "often repeats one value, as the returns of a stale price do. Those rows are not taken as evidence of a low "
-            "volatility, but their transforms are not uniform. If nothing was traded in them, set them to NaN.": (
+            f"has a value more than {WILD:g} standard deviations from the rest. The margin is estimated without it, but "
+            "the copula sees it. If it is an error, set it to NaN.": (x.abs().amax(-1) > WILD),
+            "often repeats one value, as the returns of a stale price do. Those rows are not taken as evidence of a "
+            "low volatility, but their transforms are not uniform. If nothing was traded, set them to NaN.": (
                 (seen & ~self.live()).sum(-1) > _STALE_SHARE * seen.sum(-1)
             ),
         }

@@ -40,8 +40,8 @@ class StochasticBlock(ReturnsBlock):
         block.learnt["states"] = torch.stack(_dynamics(block.learnt["free"]).stationary()).unsqueeze(1)
         return block._caught_up()
 
-    def extended(self, values: Tensor) -> Self:
-        return super().extended(values)._caught_up()
+    def extended(self, values: Tensor, names: list[str]) -> Self:
+        return super().extended(values, names)._caught_up()
 
     def cells(self, start: int, free: Tensor | None = None) -> tuple[Tensor, Tensor]:
         mean, sd = self.learnt["states"][:, start:-1]
@@ -125,9 +125,7 @@ class StochasticBlock(ReturnsBlock):
     def _priors(self) -> list[tuple[float, float]]:
         return _PRIORS + _MORE_PRIORS * (self.kind == "sv")
 
-    def _estimate(self) -> Modes:
-        x, live = self.standardised(), self.live()
-
+    def _estimate(self, x: Tensor, live: Tensor) -> Modes:
         def log_likelihood(free: Tensor, which: Tensor) -> Tensor:
             dynamics, residuals = _dynamics(free.flatten(0, 1)), x[which] - _centres(free, x[which])
             rows = residuals.flatten(0, 1).T.contiguous(), live[which].T.repeat(1, len(free))
@@ -147,8 +145,8 @@ def _lag_coefficients(free: Tensor) -> Tensor:
 
 
 def _centres(free: Tensor, x: Tensor) -> Tensor:
-    """The conditional means ``(..., series, T)``. A lag that is missing, or before the start, counts as zero."""
-    centres, past = free[..., :1] + torch.zeros_like(x), pad(x.clamp(-WILD, WILD), (_LAGS, 0))
+    """The conditional means ``(..., series, T)``. A lag that is missing, wild or before the start, counts as zero."""
+    centres, past = free[..., :1] + torch.zeros_like(x), pad(x * (x.abs() <= WILD), (_LAGS, 0))
     for at, coefficient in enumerate(_lag_coefficients(free).unbind(-1)):
         centres.addcmul_(coefficient.unsqueeze(-1), past[..., _LAGS - 1 - at : -1 - at])
     return centres

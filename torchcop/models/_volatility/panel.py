@@ -115,7 +115,8 @@ class PanelMargins:
         y = _checked(y, self.names, self.kinds, index).to(self.values.device)
         if not len(y):
             return self
-        return self._after(y, [each.extended(y.T[self._columns[each.kind]]) for each in self._blocks])
+        pairs = zip(self._blocks, self._columns.values(), strict=True)
+        return self._after(y, [each.extended(y.T[own], [str(self.names[at]) for at in own]) for each, own in pairs])
 
     def cells(self, start: int = 0, free: Tensor | None = None) -> Cells:
         """Of the rows from ``start`` on, with shape ``(..., rows - start, columns)``."""
