@@ -81,9 +81,12 @@ class AutoregressivePaths(dist.TorchDistribution):
         return self.level + linear_recursion(self.persistence, torch.cat([first, noise[..., 1:]], -1))
 
     def log_prob(self, value: Tensor) -> Tensor:
-        log_det = self._first.log() - self.event_shape[1] * self.innovation_variance.log()
-        twice = log_det[..., 0] - self.squares(value - self.level)
+        twice = self.log_det() - self.squares(value - self.level)
         return twice.sum(-1) / 2 - self.event_shape.numel() * LOG_ROOT_TWO_PI
+
+    def log_det(self) -> Tensor:
+        """Of each path's precision, of shape ``(..., paths)``."""
+        return (self._first.log() - self.event_shape[1] * self.innovation_variance.log())[..., 0]
 
     def squares(self, centred: Tensor) -> Tensor:
         """The quadratic form of each path's precision, of shape ``(..., paths)``."""

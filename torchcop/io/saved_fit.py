@@ -17,11 +17,31 @@ from torchcop.data import DataError
 from torchcop.data._labels import label_from_json, label_to_json, plain_label
 from torchcop.io._folder import check_destination, read_folder, write_folder
 from torchcop.margins import margin_from_state, margin_state
-from torchcop.models import UCSV, Autoregressive, GaussianProcess, MarkovVine, Model, Multivariate, Regression
+from torchcop.models import (
+    UCSV,
+    Autoregressive,
+    CovariateDependent,
+    DynamicFactor,
+    GaussianProcess,
+    MarkovVine,
+    Model,
+    Multivariate,
+    Regression,
+)
 from torchcop.training import Posterior
 
 _MODELS: dict[str, type[Model]] = {
-    each.__name__: each for each in (Autoregressive, GaussianProcess, MarkovVine, Multivariate, Regression, UCSV)
+    each.__name__: each
+    for each in (
+        Autoregressive,
+        CovariateDependent,
+        DynamicFactor,
+        GaussianProcess,
+        MarkovVine,
+        Multivariate,
+        Regression,
+        UCSV,
+    )
 }
 
 

@@ -2,6 +2,8 @@
 
 from torchcop.models.autoregressive import Autoregressive
 from torchcop.models.base import Model, TrainingPlan
+from torchcop.models.covariate_dependent import CovariateDependent
+from torchcop.models.dynamic_factor import DynamicFactor
 from torchcop.models.gaussian_process import GaussianProcess
 from torchcop.models.markov_vine import MarkovVine
 from torchcop.models.multivariate import Multivariate
@@ -11,6 +13,8 @@ from torchcop.models.state_space import UCSV, StateSpace
 __all__ = [
     "UCSV",
     "Autoregressive",
+    "CovariateDependent",
+    "DynamicFactor",
     "GaussianProcess",
     "MarkovVine",
     "Model",

@@ -18,6 +18,7 @@ from torchcop.inference.diagnostics import Samples, check_importance_weights, pi
 from torchcop.inference.drift import check_drift
 from torchcop.inference.factor_covariance import FactorCovariance
 from torchcop.inference.nuts import run_nuts
+from torchcop.inference.paths import PathSummary, join_paths
 from torchcop.models._each_row import EachRow, score_table
 
 Batch = dict[str, Tensor]
@@ -57,7 +58,7 @@ class Model(nn.Module):
     Attributes:
         standardize: Whether covariates are centred and scaled.
         broadcasts: Whether :meth:`joint` accepts a batch of draws on the left of every site, which is much faster.
-        response_kind: ``"column"``, ``"table"``, ``"series"`` or ``"states"``, which decides a fit's pictures.
+        response_kind: ``"column"``, ``"table"``, ``"series"``, ``"states"`` or ``"panel"``, which picks the plots.
         members: The number of ensemble members. Above 1, it is the first axis of every latent variable.
         rows: The number of rows that the model was prepared on.
     """
@@ -195,6 +196,28 @@ class Model(nn.Module):
             ),
         )
 
+    # Streams
+
+    @property
+    def stream_obstacle(self) -> str | None:
+        """Why the model needs all its rows at once, or None if it defines the two methods below.
+
+        It is asked before :meth:`prepare` and after. With None, :meth:`joint` must multiply each row's log likelihood
+        by ``batch["weight"]`` where there is one, and scale it no further.
+        """
+        return "each row depends on those before it" if self.is_series else "its likelihood needs all the rows at once"
+
+    def stand_for(self, batch: Batch, rows: int, draws: Samples | None = None) -> None:
+        """Having been prepared on a sample, get ready to train on ``rows`` rows.
+
+        Without a network, training is on ``batch``, whose weights sum to that. ``draws`` are of an earlier such fit.
+        """
+        self.rows = rows
+
+    def row_log_likelihoods(self, draws: Samples, batch: Batch) -> Tensor:
+        """In float64, of shape ``(draws, rows)``, from draws ``(draws, ...)`` of the global sites."""
+        raise NotImplementedError(f"{type(self).__name__} does not define row_log_likelihoods().")
+
     # Exact inference
 
     def sample_posterior(self, batch: Batch, plan: ChainPlan, start: Samples | None = None) -> Chains:
@@ -206,6 +229,13 @@ class Model(nn.Module):
     def sample_folds(cls, models: Sequence[Any], batches: Sequence[Batch], plan: ChainPlan) -> list[Chains]:
         """MCMC for copies of a model, each prepared on rows of its own. A sampler may run them as one batch."""
         return [model.sample_posterior(batch, plan) for model, batch in zip(models, batches, strict=True)]
+
+    def join_chains(self, copies: Sequence[Any]) -> None:
+        """Take over what :meth:`sample_posterior` left in copies of this model, which each ran some of the chains."""
+        vars(self).update(vars(copies[0]))
+        for name, paths in vars(copies[0]).items():
+            if isinstance(paths, dict) and paths and all(isinstance(each, PathSummary) for each in paths.values()):
+                setattr(self, name, {key: join_paths([vars(each)[name][key] for each in copies]) for key in paths})
 
     def maximize_likelihood(self, batch: Batch) -> tuple[Samples, dict[str, Any]]:
         """The estimate, with shapes ``(1, 1, ...)``, and a verdict on the search."""

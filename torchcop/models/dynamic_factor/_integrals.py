@@ -60,6 +60,17 @@ class Days(NamedTuple):
             return None
         return self.cross, self.skew_squares, self.skew_pull
 
+    def exponent_at(self, log_scale: Tensor) -> Tensor:
+        r"""Each group's part of the exponent, without :math:`\|v\|^2 / 2`, at :math:`\log r`."""
+        square = (2 * log_scale).exp()
+        total = self.count * log_scale - self.squares * square / 2
+        return total if (skewing := self.skewing()) is None else total + skewing[0] - skewing[1] / square / 2
+
+    def pull_at(self, log_scale: Tensor) -> Tensor:
+        """Each group's part of :math:`v`."""
+        scale = log_scale.exp().unsqueeze(-1)
+        return scale * self.pull if self.skew_pull is None else scale * self.pull - self.skew_pull / scale
+
     def pooled(self) -> tuple[Tensor, ...]:
         r""":math:`x'R^{-1}x` and, with skewness, :math:`x'R^{-1}\gamma` and :math:`\gamma'R^{-1}\gamma`."""
         pull = self.pull.sum(-2)
@@ -114,12 +125,8 @@ def comonotone(days: Days, log_mixing: Callable[[Tensor], Tensor], reach: float)
 
     def exponent(scores: Tensor) -> Tensor:
         log_scale = -log_mixing(scores.unsqueeze(-2)).mT / 2
-        scale = log_scale.exp()
-        total, pull = days.count * log_scale - days.squares * scale.square() / 2, scale.unsqueeze(-1) * days.pull
-        if (skewing := days.skewing()) is not None:
-            total = total + skewing[0] - skewing[1] / scale.square() / 2
-            pull = pull - skewing[2] / scale.unsqueeze(-1)
-        return total.sum(-1) + (pull.sum(-2).square().sum(-1) - scores.square()) / 2
+        common = days.pull_at(log_scale).sum(-2).square().sum(-1)
+        return days.exponent_at(log_scale).sum(-1) + (common - scores.square()) / 2
 
     mode = torch.zeros_like(days.squares[..., 0])
     steps = torch.arange(_SCORE_NODES).to(mode).view(-1, *(1,) * mode.dim())

@@ -33,7 +33,10 @@ class FactorLayout:
 
     def loadings(self, states: Tensor) -> Tensor:
         """Of shape ``(..., series, factors, time)``."""
-        return self.unit_loadings(states)
+        return self.by_series(self.unit_loadings(states))
+
+    def by_series(self, unit_loadings: Tensor) -> Tensor:
+        return unit_loadings
 
     def states(self, loadings: Tensor) -> Tensor:
         """The inverse of :meth:`unit_loadings`, with zeros above the diagonal."""
@@ -60,8 +63,8 @@ class BlockLayout(FactorLayout):
         direction, log_odds = torch.where(diagonal, 1.0, states * free), (states * diagonal).sum(-2, keepdim=True)
         return direction * ((log_odds / 2).exp() * direction.square().sum(-2, keepdim=True).rsqrt())
 
-    def loadings(self, states: Tensor) -> Tensor:
-        return self.unit_loadings(states).index_select(-3, self.blocks.to(states.device))
+    def by_series(self, unit_loadings: Tensor) -> Tensor:
+        return unit_loadings.index_select(-3, self.blocks.to(unit_loadings.device))
 
     def states(self, loadings: Tensor) -> Tensor:
         diagonal = self.in_logs(loadings.device).unsqueeze(-1)

@@ -4,6 +4,8 @@ Cells have the shape ``(..., series, time)`` and mixing variables ``(..., groups
 ``tempering`` are ``(..., groups)``, or ``(...)`` in a model without groups, and ``skewness`` is ``(..., series)``.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 from torch.distributions import Gamma, constraints
@@ -73,7 +75,11 @@ class Gaussian:
 
     def log_mixing(self, p: Samples, latents: Tensor) -> Tensor:
         r""":math:`\log \zeta`."""
-        return latents.sum(-2, keepdim=True)
+        return self.mixing_map(p)(latents)
+
+    def mixing_map(self, p: Samples) -> Callable[[Tensor], Tensor]:
+        """:meth:`log_mixing` as a function of the latents, which makes any table only once."""
+        return lambda latents: latents.sum(-2, keepdim=True)
 
     def draw(self, p: Samples, like: Tensor) -> Tensor:
         """Latents from their prior, for cells of the shape of ``like``."""
@@ -117,13 +123,13 @@ class StudentT(Gaussian):
         return student_t_cdf(self.by_series(self._by_group(p["df"])), x).normal_score
 
     def latents(self, p: Samples, scores: Tensor) -> Tensor:
-        return scores if self.comonotone else self._quantiles(p, scores)
+        return scores if self.comonotone else self._quantiles(p)(scores)
 
     def log_prior(self, p: Samples, latents: Tensor) -> Tensor:
         return super().log_prior(p, latents) if self.comonotone else self.mixing_prior(p).log_prob(latents)
 
-    def log_mixing(self, p: Samples, latents: Tensor) -> Tensor:
-        return self._quantiles(p, latents) if self.comonotone else latents
+    def mixing_map(self, p: Samples) -> Callable[[Tensor], Tensor]:
+        return self._quantiles(p) if self.comonotone else lambda latents: latents
 
     def draw(self, p: Samples, like: Tensor) -> Tensor:
         if self.comonotone or "tempering" in p:
@@ -133,18 +139,17 @@ class StudentT(Gaussian):
 
     def integrate(self, p: Samples, days: Days) -> Tensor:
         if self.comonotone:
-            knots = Knots(days.squares.new_full((), _FARTHEST_SCORE))
-            table = self._exact_quantiles(p, knots.scores)
-            return _integrals.comonotone(days, lambda scores: knots.reader(scores)(table), _FARTHEST_SCORE)
+            return _integrals.comonotone(days, self._quantiles(p), _FARTHEST_SCORE)
         integral = _integrals.shared if self.group_count == 1 else _integrals.independent
         return integral(days, self.mixing_prior(p))
 
     def _by_group(self, values: Tensor) -> Tensor:
         return values.unsqueeze(-1) if self.grouped else values[..., None, None]
 
-    def _quantiles(self, p: Samples, scores: Tensor) -> Tensor:
-        knots = Knots(scores.abs().amax().clamp(min=_FARTHEST_SCORE))
-        return knots.reader(scores)(self._exact_quantiles(p, knots.scores))
+    def _quantiles(self, p: Samples) -> Callable[[Tensor], Tensor]:
+        knots = Knots(p["df"].new_full((), _FARTHEST_SCORE))
+        table = self._exact_quantiles(p, knots.scores)
+        return lambda scores: knots.reader(scores)(table)
 
     def _exact_quantiles(self, p: Samples, scores: Tensor) -> Tensor:
         r""":math:`\log \zeta`, ``(..., groups, knots)``, at these normal scores."""

@@ -82,7 +82,10 @@ class Structure:
 
     def loadings(self, p: Samples, states: Tensor, covariates: Tensor | None = None) -> Tensor:
         """:math:`C`, ``(..., series, factors + covariates, time)``, from states ``(..., units, factors, time)``."""
-        latent = self.layout.loadings(states)
+        return self.with_observed(p, self.layout.loadings(states), covariates)
+
+    def with_observed(self, p: Samples, latent: Tensor, covariates: Tensor | None) -> Tensor:
+        """The same, from the series' loadings on the latent factors."""
         if covariates is None:
             return latent
         parts = latent, p["coefficients"].unsqueeze(-1) * covariates
@@ -104,9 +107,7 @@ class Structure:
         """The sums that the integrals need, and the terms ``(..., time)`` of the log density that they leave out."""
         columns = loadings.unbind(-2)
         total = sum((each.square() for each in columns), loadings.new_ones(()))
-        spread, visible = total.sqrt() * seen, [each * seen for each in columns]
-        gram = torch.stack([torch.stack([(row * each).sum(-2) for each in columns], -1) for row in visible], -1)
-        root = torch.linalg.cholesky_ex(gram + torch.eye(len(columns)).to(gram)).L
+        spread, root = total.sqrt() * seen, self.factor_root(loadings, seen)
 
         def pull(values: Tensor) -> Tensor:
             sums = torch.stack([self._sum(each * values) for each in columns], -2)
@@ -119,6 +120,14 @@ class Structure:
             sums += [self._sum(stretched * skewing), self._sum(skewing.square()), pull(skewing)]
         constant = (total.log() * seen).sum(-2) / 2 - root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
         return Days(*sums), constant - LOG_ROOT_TWO_PI * count.sum(-1)
+
+    def factor_root(self, loadings: Tensor, seen: Tensor) -> Tensor:
+        """:math:`L`, ``(..., time, factors, factors)``: the Cholesky factor of the factors' precision, given a day."""
+        columns = loadings.unbind(-2)
+        rows = [
+            torch.stack([(visible * each).sum(-2) for each in columns], -1) for visible in (c * seen for c in columns)
+        ]
+        return torch.linalg.cholesky_ex(torch.stack(rows, -1) + torch.eye(len(columns)).to(loadings)).L
 
     def log_conditional(self, p: Samples, loadings: Tensor, x: Tensor, factors: Tensor, log_mixing: Tensor) -> Tensor:
         """Each cell's log density of :math:`x`, given ``factors`` ``(..., factors, time)`` and the mixing variables."""
