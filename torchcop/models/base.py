@@ -281,6 +281,9 @@ class Model(nn.Module):
         total = self.log_score(samples, y, x)
         return score_table(total, self.log_margin_scores(samples, y, x), self.response_names, y)
 
+    def likelihood(self, samples: Samples, y: Any = None, x: Any = None) -> pd.DataFrame:
+        raise NotImplementedError(f"{type(self).__name__} gives no likelihood. Compare models by log_score().")
+
     def log_margin_scores(self, samples: Samples, y: Any, x: Any = None) -> Tensor:
         """The log density or mass of each new cell under its column's margin alone: ``(rows, columns)``."""
         if type(self).margins is Model.margins and len(self.response_names) == 1:

@@ -56,6 +56,14 @@ class Posterior:
         """:meth:`log_score` as a sum: a column for each margin's own score, and ``"copula"`` for the rest."""
         return self.model.log_score_parts(self.samples, y, x)
 
+    def likelihood(self, y: Any = None, x: Any = None, **options: Any) -> pd.DataFrame:
+        """The ``log_likelihood`` at the parameters' posterior means, with latent states integrated out.
+
+        The table's rows are ``"copula"``, ``"margins"`` and ``"total"``. ``error`` is the Monte Carlo standard error,
+        and that of ``aic`` and ``bic`` is twice as large. For new rows ``y`` there are no criteria.
+        """
+        return self.model.likelihood(self.samples, y, x, **options)
+
     def predict_each(self, y: Any, x: Any = None, **options: Any) -> Distribution:
         """Each new row's predictive given the rows before it, to draw from: ``(rows,)`` by ``(columns,)``.
 
