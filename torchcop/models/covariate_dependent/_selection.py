@@ -1,0 +1,162 @@
+r"""A variational family for the indicators together with the coefficients.
+
+It is the exact prior times a Gaussian stand-in for the likelihood, :math:`\exp(b'\beta - \beta' J \beta / 2)`. So
+indicators depend on each other as they do in a linear model, and collinear covariates share their evidence, which
+independent indicators cannot do. :math:`J` and :math:`b` follow natural-gradient steps (Khan and Lin 2017), towards
+the likelihood's information and gradient averaged over the family itself.
+"""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchcop.inference.approximation import Approximation
+from torchcop.models.covariate_dependent._curvature import concave, expand, stages
+from torchcop.models.covariate_dependent._target import Block, Target
+
+_CHAINS, _SWEEPS = 32, 2
+_RATES = (1.0, 0.7, 0.5, 0.4, 0.3, 0.25)
+_LEAST_ROWS = 4000  # A small table is repeated up to this, each copy with draws of its own.
+_LARGEST_PIECE = 200
+
+
+class Surrogate(Approximation):
+    """The fitted family. Its draws are ``"coefficients"`` and, if there are indicators, ``"inclusion"``.
+
+    They come from a Gibbs sampler that integrates the coefficients out, and that never reads the data.
+
+    Args:
+        target: The posterior to approximate.
+        draws: Coefficients ``(count, size)`` from a fit with every covariate in.
+    """
+
+    @torch.no_grad()
+    def __init__(self, target: Target, draws: Tensor) -> None:
+        self.target, (mean, self._precision) = target, target.prior()
+        self._pull, self._placed = self._precision @ mean, list(zip(target.blocks, target.slices, strict=True))
+        self._firsts = [at.start + group[0] for block, at in self._placed for group in block.groups]
+        self._flat = draws[torch.arange(_CHAINS) % len(draws)]
+        self._kept = torch.ones_like(self._flat)
+        self._pool = self._flat[:0]
+        self.information, self.shift = torch.zeros_like(self._precision), torch.zeros_like(mean)
+        for rate in _RATES:
+            gradient, information = expand(target, self._scatter(draws))
+            if not (gradient.isfinite().all() and information.isfinite().all()):
+                raise FloatingPointError("The variational fit diverged. Standardize x, or use method='mcmc'.")
+            information = concave(target, information)
+            self.information.lerp_(information, rate)
+            self.shift.lerp_(gradient + information @ draws.mean(0), rate)
+            draws = torch.cat([self._sweep() for _ in range(_SWEEPS)])
+
+    @torch.no_grad()
+    def sample(self, count: int, *, paths: bool = False) -> dict[str, Tensor]:
+        """The first of a growing pool of draws, so that the check judges those that the posterior holds."""
+        if (lacking := count - len(self._pool)) > 0:
+            self._pool = torch.cat([self._pool, *(self._sweep() for _ in range(math.ceil(lacking / _CHAINS)))])
+        flat = self._pool[:count]
+        return {"coefficients": flat} | ({"inclusion": (flat[:, self._firsts] != 0).to(flat)} if self._firsts else {})
+
+    @torch.no_grad()
+    def weighted_sample(self, data: Any, count: int, at_once: int) -> tuple[dict[str, Tensor], Tensor]:
+        """The weights are the likelihood over its stand-in, since the prior is exact."""
+        draws = self.sample(count)
+        centre = draws["coefficients"].mean(0)
+        return draws, torch.cat([self._log_ratio(part, centre) for part in draws["coefficients"].split(at_once)])
+
+    def _log_ratio(self, flat: Tensor, centre: Tensor) -> Tensor:
+        target, last = self.target, stages(self.target)[-1]
+
+        def stand_in(at: Tensor, own: slice) -> Tensor:
+            linear = self.shift[own] - at[..., : own.start] @ self.information[own, : own.start].T
+            return ((linear - at[..., own] @ self.information[own, own] / 2) * at[..., own]).sum(-1)
+
+        predictors = target.predictors(flat)
+        if not target.two_stage or not last.start:
+            return target.log_likelihood(predictors).sum(-1) - stand_in(flat, last)
+        # The second stage is normalised for each value of the first. Its ratio at a typical point stands for that.
+        densities, uniforms = target.all_margins(predictors)
+        typical = torch.cat([flat[:, : last.start], centre[last].expand(len(flat), -1)], -1)
+        given = [target.copula(target.predictors(at), uniforms).sum(-1) - stand_in(at, last) for at in (flat, typical)]
+        first = sum(each.sum(-1) for each in densities) - sum(stand_in(flat, each) for each in stages(target)[:-1])
+        return first + given[0] - given[1]
+
+    def _scatter(self, draws: Tensor) -> dict[str, Tensor]:
+        """Predictors in which each row has a draw of its own, so that one pass over the rows averages over them all."""
+        copies, rows = math.ceil(_LEAST_ROWS / self.target.rows), self.target.rows
+        which = torch.randperm(copies * rows, device=draws.device).view(copies, rows) % len(draws)
+        return {
+            block.name: draws[:, at].mean(0).expand(copies, -1)
+            if block.design is None
+            else (draws[:, at][which] * block.design).sum(-1)
+            for block, at in self._placed
+        }
+
+    def _sweep(self) -> Tensor:
+        flat = self._flat = self._flat.clone()
+        for piece in self._pieces():
+            flat[:, piece] = 0
+            precision = self.information[piece, piece] + self._precision[piece, piece]
+            linear = (self.shift + self._pull)[piece] - flat @ self.information[piece].T
+            kept = self._kept[:, piece]
+            switched = [
+                (block, at) for block, at in self._placed if block.groups and piece.start <= at.start < piece.stop
+            ]
+            for block, at in switched:
+                self._switch(block, slice(at.start - piece.start, at.stop - piece.start), precision, linear, kept)
+            root = _masked_root(precision, kept if switched else kept[0])
+            white = _solve(root, (linear * kept).unsqueeze(-1)) + torch.randn_like(linear).unsqueeze(-1)
+            flat[:, piece] = torch.linalg.solve_triangular(root.mT, white, upper=True).squeeze(-1) * kept
+        return flat
+
+    def _pieces(self) -> list[slice]:
+        """The coefficients that are integrated out together: a stage, or as much of one as is affordable."""
+        if not self._firsts:
+            return stages(self.target)
+        starts, pieces = {stage.start for stage in stages(self.target)}, list[slice]()
+        for _, at in self._placed:
+            if at.start in starts or at.stop - pieces[-1].start > _LARGEST_PIECE:
+                pieces.append(at)
+            pieces[-1] = slice(pieces[-1].start, at.stop)
+        return pieces
+
+    def _switch(self, block: Block, own: slice, precision: Tensor, linear: Tensor, kept: Tensor) -> None:
+        """Update a block's indicators in ``kept``, one by one, with the piece's other coefficients integrated out."""
+        others = kept.clone()
+        others[:, own] = 0
+        joined = torch.cat([precision[:, own].expand(len(kept), -1, -1), linear.unsqueeze(-1)], -1)
+        half = _solve(_masked_root(precision, others), joined * others.unsqueeze(-1))
+        reduced = joined[:, own] - half[..., :-1].mT @ half
+        both = torch.stack([reduced[..., :-1], block.precision.expand(len(kept), -1, -1)])
+        firsts = [group[0] for group in block.groups]
+        priors = self.target.inclusion.log_prob(torch.arange(len(firsts) + 1, device=kept.device), len(firsts))
+
+        def log_evidence(mask: Tensor) -> Tensor:
+            roots = _masked_root(both, mask)
+            posterior, prior = roots.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+            fit = _solve(roots[0], reduced[..., -1:] * mask.unsqueeze(-1)).square().sum((-2, -1)) / 2
+            return fit + prior - posterior + priors[mask[:, firsts].sum(-1).long()]
+
+        mask = kept[:, own]
+        current = log_evidence(mask)
+        for group, threshold in zip(
+            block.groups, kept.new_empty(len(firsts), len(kept)).uniform_().logit(), strict=True
+        ):
+            flipped = mask.clone()
+            flipped[:, group] = 1 - mask[:, group]
+            proposed = log_evidence(flipped)
+            moves = proposed - current > threshold
+            mask, current = torch.where(moves.unsqueeze(-1), flipped, mask), torch.where(moves, proposed, current)
+        kept[:, own] = mask
+
+
+def _masked_root(matrix: Tensor, kept: Tensor) -> Tensor:
+    """The Cholesky factor of the rows and columns that are kept, with the identity's in place of the others."""
+    masked = matrix * (kept.unsqueeze(-1) * kept.unsqueeze(-2))
+    masked.diagonal(dim1=-2, dim2=-1).add_(1 - kept)
+    return torch.linalg.cholesky_ex(masked).L
+
+
+def _solve(root: Tensor, right: Tensor) -> Tensor:
+    return torch.linalg.solve_triangular(root, right, upper=False)
