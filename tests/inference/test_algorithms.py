@@ -58,8 +58,8 @@ def test_a_run_stops_at_its_limit_or_when_it_is_hopeless(monkeypatch, seconds_a_
     plan, step, stopped = chains.ChainPlan(2, 500, 500, max_time=100), 0, None
     monkeypatch.setattr(chains.time, "monotonic", lambda: plan._started + step * seconds_a_step)
     try:
-        while (step := step + 1) <= 1000:
-            plan.advance(2)
+        for _ in plan.iterations():
+            step += 1
     except chains.OutOfTimeError:
         stopped = step
     assert stopped == stops_at

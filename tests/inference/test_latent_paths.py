@@ -75,10 +75,11 @@ def test_the_guide_refuses_a_model_with_no_paths():
 def test_a_recorder_summarises_all_draws_and_keeps_those_that_thinning_picks():
     values = 1e6 + torch.randn(3, 500, 7, 2, dtype=torch.float64)
     recorder = PathRecorder(3, 500)
-    for part in values.split(37, 1):
-        with pytest.raises(RuntimeError, match="announced"):
-            recorder.summary()
+    with pytest.raises(RuntimeError, match="announced"):
+        recorder.summary()
+    for count, part in enumerate(values.split(37, 1), 1):
         recorder.add(part)
+        assert_close(recorder.summary().sd, values[:, : 37 * count].std((0, 1), correction=0))
     summary = recorder.summary()
     assert_close(summary.mean, values.mean((0, 1)))
     assert_close(summary.sd, values.std((0, 1), correction=0))

@@ -1,7 +1,7 @@
 """What every sampler is told, and what it gives back."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -29,6 +29,7 @@ class ChainPlan:
         draws: Iterations of each chain that are kept.
         max_time: Seconds allowed from the plan's creation, or None.
         report: Called with the share of the run that is done.
+        keeper: Given this plan and a loop's parts, counts the iterations that are left, and keeps their checkpoints.
     """
 
     chains: int
@@ -36,28 +37,30 @@ class ChainPlan:
     draws: int
     max_time: float | None = None
     report: Callable[[float], None] | None = None
+    keeper: Callable[["ChainPlan", Sequence[Any]], Iterator[int]] | None = None
     _started: float = field(default_factory=time.monotonic, init=False)
-    _done: int = field(default=0, init=False)
 
     def iterations(self, *parts: Any) -> Iterator[int]:
         """Count the iterations of all the chains, warm-up first. Reports progress, checkpoints and resumes.
 
-        Args:
-            parts: The objects, lists and dicts that hold all the state that the loop changes.
-        """
-        for iteration in range(self.warmup + self.draws):
-            yield iteration
-            self.advance(self.chains)
+        A run that resumes repeats the code before the loop from the same seed, fills ``parts`` in place, and counts on
+        from where it was. On Ctrl-C the loop may end early, and ``draws`` is then lowered to the number that were made.
 
-    def advance(self, chains: int) -> None:
-        """Count one iteration of this many chains. Raises :class:`OutOfTimeError` when the run should give up."""
-        self._done += chains
-        share = self._done / (self.chains * (self.warmup + self.draws))
-        if self.report is not None:
-            self.report(share)
-        if self.max_time is None or share >= 1:
-            return
-        elapsed = time.monotonic() - self._started
-        # Early iterations are the slowest, so only a forecast far past the limit ends the run.
-        if elapsed > self.max_time or (elapsed > self.max_time / 20 and elapsed > 5 * share * self.max_time):
-            raise OutOfTimeError
+        Args:
+            parts: Objects, lists and dictionaries that hold all that the loop changes, as ``Snapshots`` describes.
+
+        Raises:
+            OutOfTimeError: The run should give up.
+        """
+        total, began = self.warmup + self.draws, time.monotonic()
+        for count, iteration in enumerate(range(total) if self.keeper is None else self.keeper(self, parts), 1):
+            yield iteration
+            if self.report is not None:
+                self.report((iteration + 1) / total)
+            if self.max_time is None or iteration + 1 == total:
+                continue
+            elapsed, allowed = time.monotonic() - began, self.max_time - (began - self._started)
+            share = count / (count + total - iteration - 1)
+            # Early iterations are the slowest, so only a forecast far past the limit ends the run.
+            if elapsed > allowed or (elapsed > allowed / 20 and elapsed > 5 * share * allowed):
+                raise OutOfTimeError

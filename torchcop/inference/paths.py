@@ -80,10 +80,20 @@ class PathRecorder:
         self._done += values.shape[1]
 
     def summary(self) -> PathSummary:
-        if self._done != self.draws:
+        """Of the draws so far, which are fewer than were announced if the run was interrupted."""
+        if not 0 < self._done <= self.draws:
             raise RuntimeError(f"{self._done} draws of each chain were added, but {self.draws} were announced.")
-        shift, square = (each / (self.chains * self.draws) for each in (self._sum, self._squares))
-        return PathSummary(self._origin + shift, (square - shift.square()).clamp(min=0).sqrt(), self._kept)
+        shift, square = (each / (self.chains * self._done) for each in (self._sum, self._squares))
+        kept = self._kept if self._done == self.draws else self._kept[self._draw < self._done]
+        kept = kept if len(kept) else self._origin[None].float()
+        return PathSummary(self._origin + shift, (square - shift.square()).clamp(min=0).sqrt(), kept)
+
+
+def join_paths(parts: Sequence[PathSummary]) -> PathSummary:
+    """The summary of several groups of chains of one size."""
+    means, sds = (torch.stack([getattr(each, name) for each in parts]) for name in ("mean", "sd"))
+    sd = (sds.square().mean(0) + means.var(0, correction=0)).sqrt()
+    return PathSummary(means.mean(0), sd, torch.cat([each.draws for each in parts]))
 
 
 def export_paths(paths: Mapping[str, PathSummary]) -> dict[str, Tensor]:

@@ -138,7 +138,11 @@ def _contents(value: Any) -> list[tuple[Any, Any]] | None:
 
 @torch.no_grad()
 def _fill(live: Any, saved: Tensor) -> Tensor:
-    if not isinstance(live, Tensor) or (live.shape, live.dtype) != (saved.shape, saved.dtype):
+    if not isinstance(live, Tensor) or (live.shape, live.dtype, live.device) != (
+        saved.shape,
+        saved.dtype,
+        saved.device,
+    ):
         return saved
     if ((live == saved) | (live.isnan() & saved.isnan())).all():
         return live

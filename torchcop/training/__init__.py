@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
+from torchcop.training._run import FitInterrupted
 from torchcop.training.fit import fit
 from torchcop.training.inference import FallbackWarning, FitWarning
 from torchcop.training.posterior import Posterior
@@ -9,7 +10,7 @@ from torchcop.training.posterior import Posterior
 if TYPE_CHECKING:
     from torchcop.training.module import CopulaModule
 
-__all__ = ["CopulaModule", "FallbackWarning", "FitWarning", "Posterior", "fit"]
+__all__ = ["CopulaModule", "FallbackWarning", "FitInterrupted", "FitWarning", "Posterior", "fit"]
 
 
 def __getattr__(name: str) -> Any:

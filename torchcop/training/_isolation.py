@@ -10,14 +10,26 @@ from torch.distributions import Distribution
 
 
 @contextmanager
-def seeded(seed: int, cuda: bool) -> Iterator[None]:
-    """Run from this seed, and put the caller's generators back afterwards."""
+def seeded(seed: int | None, cuda: bool) -> Iterator[None]:
+    """Run from this seed, or with None from the present state, and put the caller's generators back afterwards."""
     devices = range(torch.cuda.device_count() if cuda else 0)
     with torch.random.fork_rng(devices=devices):
-        torch.default_generator.manual_seed(seed)
-        if devices:
-            torch.cuda.manual_seed_all(seed)
+        if seed is not None:
+            torch.default_generator.manual_seed(seed)
+            if devices:
+                torch.cuda.manual_seed_all(seed)
         yield
+
+
+def random_state() -> list[torch.Tensor]:
+    """Of the host's generator, and of those of any CUDA devices in use."""
+    return [torch.get_rng_state(), *(torch.cuda.get_rng_state_all() if torch.cuda.is_initialized() else ())]
+
+
+def set_random_state(state: list[torch.Tensor]) -> None:
+    torch.set_rng_state(state[0])
+    for device, each in enumerate(state[1 : 1 + torch.cuda.device_count()]):
+        torch.cuda.set_rng_state(each, device)
 
 
 @contextmanager

@@ -1,17 +1,20 @@
 """One function that fits every model."""
 
 import importlib
-import secrets
+import os
 from collections.abc import Sequence
 from typing import Any
 
 import torch
+from torch.utils.data import DataLoader, Dataset
 
 from torchcop._imports import clean_import
 from torchcop.models import Model
+from torchcop.training._fitting import Fitting
 from torchcop.training._guides import GuideChoice, copy_together
-from torchcop.training._isolation import local_pyro, seeded
-from torchcop.training.inference import Sampling, conclude
+from torchcop.training._stream import LEAST_ROWS, refuse_stream
+from torchcop.training._team import Hardware
+from torchcop.training.inference import Sampling
 from torchcop.training.posterior import Posterior
 
 _METHODS = ("auto", "svi", "mcmc", "mle")
@@ -33,15 +36,20 @@ def fit(
     draws: int = Sampling.draws,
     warmup: int = Sampling.warmup,
     max_time: float | None = Sampling.max_time,
+    processes: int = Sampling.processes,
+    checkpoint: str | os.PathLike[str] | None = None,
+    sample_rows: int | None = None,
     accelerator: str | None = None,
     devices: int | str | Sequence[int] | None = None,
+    num_nodes: int = 1,
     strategy: Any = "auto",
 ) -> Posterior:
     """Fit a copy of a model. The fitted copy, with any network trained, is ``posterior.model``.
 
     Args:
         model: A model of ``tc.models``.
-        y: The response: a tensor, an array or a pandas object, with one row for each observation.
+        y: The response: a tensor, an array or a pandas object, with one row for each observation. Or, for data
+            larger than memory, a ``DataLoader`` of the tensors ``(y, x)`` or ``y``.
         x: The covariates, likewise.
         method: ``"svi"``, ``"mcmc"``, ``"mle"``, or ``"auto"``: SVI, and then MCMC if that fails its check. A network
             is trained by SVI under every method, and frozen for what follows.
@@ -56,12 +64,18 @@ def fit(
         draws: The draws kept from each chain. A variational fit has one chain.
         warmup: The iterations of each chain that tune the sampler and are dropped.
         max_time: The seconds that ``"auto"`` may spend on MCMC, or None for no limit.
+        processes: The most processes to spread the chains over, in equal groups.
+        checkpoint: A folder for the fit's progress. The same call resumes from it, and gives the same posterior.
+        sample_rows: How many of a loader's rows are held in memory. By default 32,768, or fewer if they are wide.
         accelerator: For Lightning. By default, where the data are.
         devices: For Lightning. By default, one.
-        strategy: For Lightning.
+        num_nodes: For Lightning: the number of machines.
+        strategy: For Lightning. Several processes need a form of DDP.
 
     Raises:
-        DataError: The data cannot be used. The message names the column, the row and the cure.
+        DataError: The data cannot be used. The message names the column, the row and the cure. Or the checkpoint is
+            damaged, or belongs to another fit.
+        FitInterrupted: On Ctrl-C. Its ``posterior`` is the partial fit.
 
     Warns:
         FitWarning: The fit failed its check, or ``"auto"`` fell back to MCMC.
@@ -73,8 +87,8 @@ def fit(
     for name, value in (("steps", steps), ("batch_size", batch_size), ("learning_rate", learning_rate)):
         if value is not None and not value > 0:
             raise ValueError(f"{name} must be positive, not {value!r}.")
-    sampling = Sampling(chains, draws, warmup, max_time, progress)
-    seed = secrets.randbits(32) if seed is None else int(seed)
+    sampling = Sampling(chains, draws, warmup, max_time, progress, processes)
+    _check_stream(model, y, x, method, sample_rows)
     device = next((each.device for each in (y, x) if isinstance(each, torch.Tensor)), torch.device("cpu"))
     if accelerator is None:
         accelerator, devices = device.type, devices or (None if device.index is None else [device.index])
@@ -85,16 +99,25 @@ def fit(
     with clean_import():
         importlib.import_module("sympy")
 
-    with seeded(seed, cuda=accelerator != "cpu"), torch.enable_grad():
-        data = model.prepare(y, x)
-        direct = method in ("mcmc", "mle") or (method == "auto" and model.needs_mcmc) or not model.has_unknowns
-        if direct and not model.has_weights and accelerator == device.type:
-            with local_pyro():
-                return conclude(method, model, data, None, sampling, {"seed": seed})
+    hardware = Hardware(accelerator, devices or 1, num_nodes, strategy)
+    sizes = steps, batch_size, learning_rate, sample_rows
+    seed = None if seed is None else int(seed)
+    return hardware.launch(
+        Fitting(model, y, x, method, guide, seed, *sizes, sampling, hardware, checkpoint, accelerator == device.type)
+    )
 
-        from torchcop.training._trainer import CopulaModule, train
 
-        module = CopulaModule(model, guide, learning_rate=learning_rate)
-        module._adopt(data)
-        train(module, steps, batch_size, progress, accelerator=accelerator, devices=devices or 1, strategy=strategy)
-        return module._conclude(method, sampling, {"seed": seed})
+def _check_stream(model: Model, y: Any, x: Any, method: str, sample_rows: int | None) -> None:
+    if isinstance(y, Dataset):
+        raise TypeError("y is a Dataset. Wrap it in a DataLoader, with a batch_size of some thousands.")
+    if not isinstance(y, DataLoader):
+        if sample_rows is not None:
+            raise ValueError("sample_rows is for a DataLoader, and y is none. Leave it out.")
+        return
+    if x is not None:
+        raise ValueError("With a DataLoader, the covariates come in its batches, as (y, x). Leave x out.")
+    if method in ("mcmc", "mle"):
+        raise ValueError(f"method={method!r} needs all the rows in memory. With a DataLoader, use 'auto' or 'svi'.")
+    if sample_rows is not None and not (isinstance(sample_rows, int) and sample_rows >= LEAST_ROWS):
+        raise ValueError(f"sample_rows must be a whole number, {LEAST_ROWS} or more, not {sample_rows!r}.")
+    refuse_stream(model)

@@ -3,18 +3,15 @@
 import sys
 import traceback
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-import torch
-from tqdm.auto import tqdm
-
 from torchcop.inference.approximation import Approximation
 from torchcop.inference.chains import ChainPlan, OutOfTimeError
-from torchcop.inference.diagnostics import Samples, check_chains, pick
+from torchcop.inference.diagnostics import Samples, check_chains, pick, verdict
 from torchcop.models.base import Data, Model
+from torchcop.training._chains import run_chains
+from torchcop.training._run import FitInterrupted, Run
 from torchcop.training.posterior import Posterior
 
 
@@ -35,9 +32,10 @@ class Sampling:
     warmup: int = 400
     max_time: float | None = 600.0
     progress: bool = True
+    processes: int = 1
 
     def __post_init__(self) -> None:
-        for name, least in (("chains", 1), ("draws", 1), ("warmup", 0)):
+        for name, least in (("chains", 1), ("draws", 1), ("warmup", 0), ("processes", 1)):
             if not isinstance(value := getattr(self, name), int) or value < least:
                 raise ValueError(f"{name} must be a whole number, {least} or more, not {value!r}.")
         if self.max_time is not None and not self.max_time >= 0:
@@ -45,80 +43,103 @@ class Sampling:
 
 
 def conclude(
-    method: str,
-    model: Model,
-    data: Data,
-    approximation: Approximation | None,
-    sampling: Sampling,
-    notes: dict[str, Any],
+    method: str, model: Model, data: Data, approximation: Approximation | None, sampling: Sampling, run: Run
 ) -> Posterior:
-    """Finish a fit by ``method``, and warn if the result failed its check. ``notes`` join the diagnostics."""
+    """Finish a fit by ``method``, and warn if the result failed its check."""
     if approximation is not None:
         approximation = model.refine(approximation, data)
     if not model.has_unknowns:
         method = "mle"
-    elif method == "auto" and model.needs_mcmc:
+    elif method == "auto" and model.needs_mcmc and not run.streamed:
         method = "mcmc"
-    if method == "mle":
-        samples, diagnostics = model.maximize_likelihood(data.training)
-        advice = "Try method='mcmc'."
-    elif method == "mcmc":
-        samples, diagnostics = _run_mcmc(model, data, approximation, sampling, None)
-        advice = _MCMC_ADVICE
-    else:
-        assert approximation is not None
-        method, samples, diagnostics, advice = _check_variational(
-            model, data, approximation, sampling, method == "auto"
-        )
-    if data.validation is not None:
-        notes = notes | {"validation_log_score": model.validate(samples, data.validation)}
+    try:
+        if method == "mle":
+            samples, diagnostics = model.maximize_likelihood(data.training)
+            advice = "Try method='mcmc'."
+        elif method == "mcmc":
+            samples, diagnostics = _run_mcmc(model, data, approximation, sampling, None, run)
+            advice = _MCMC_ADVICE
+        else:
+            assert approximation is not None
+            method, samples, diagnostics, advice = _check_variational(
+                model, data, approximation, sampling, method == "auto", run
+            )
+    except FitInterrupted:
+        raise
+    except KeyboardInterrupt:
+        partial = None if approximation is None else unchecked(model, data, approximation, sampling, run)
+        raise run.interruption(partial) from None
+    if method != "svi" and model.has_weights:
+        diagnostics = _failed(diagnostics, run.problems)
+    posterior = _finish(model, data, samples, method, diagnostics, run)
     if not diagnostics["passed"]:
         problems = "; ".join(diagnostics["problems"])
-        _warn(FitWarning(f"The {method.upper()} fit failed its check: {problems}. {advice}"))
-    return Posterior(model.eval(), samples, method, diagnostics | notes)
+        warn(FitWarning(f"The {method.upper()} fit failed its check: {problems}. {advice}"))
+    return posterior
+
+
+def unchecked(model: Model, data: Data, approximation: Approximation, sampling: Sampling, run: Run) -> Posterior:
+    """The variational fit as Ctrl-C left it."""
+    diagnostics = verdict([*run.problems, "the fit was interrupted"], interrupted=True)
+    return _finish(model, data, model.sample_variational(approximation, sampling.draws), "svi", diagnostics, run)
+
+
+def warn(warning: Warning) -> None:
+    """Warn at the first line outside this layer, which is the user's."""
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe()))
+    outside = (depth for depth, name in enumerate(modules) if not name.startswith(("torchcop.training", "lightning")))
+    warnings.warn(warning, stacklevel=next(outside, 0) + 1)
 
 
 _MCMC_ADVICE = "Run longer chains, with a larger draws= and warmup=."
+_STREAM_ADVICE = "MCMC needs the rows in memory, so this fit is the variational one, and may be biased or too narrow."
+
+
+def _finish(
+    model: Model, data: Data, samples: Samples, method: str, diagnostics: dict[str, Any], run: Run
+) -> Posterior:
+    if data.validation is not None:
+        diagnostics = diagnostics | {"validation_log_score": model.validate(samples, data.validation)}
+    return Posterior(model.eval(), samples, method, diagnostics | run.notes)
+
+
+def _failed(check: dict[str, Any], problems: list[str]) -> dict[str, Any]:
+    return check | verdict([*problems, *check["problems"]]) if problems else check
 
 
 def _check_variational(
-    model: Model, data: Data, approximation: Approximation, sampling: Sampling, fallback: bool
+    model: Model, data: Data, approximation: Approximation, sampling: Sampling, fallback: bool, run: Run
 ) -> tuple[str, Samples, dict[str, Any], str]:
     samples = model.sample_variational(approximation, sampling.draws)
     if not all(values.isfinite().all() for values in samples.values()):
         raise FloatingPointError("The variational fit diverged. Lower learning_rate, or standardize the covariates.")
-    check = model.check(approximation, data)
-    if check["passed"] or not fallback:
-        return "svi", samples, check, "It may be biased or too narrow. Use method='auto' or method='mcmc'."
+    check = _failed(model.check(approximation, data), run.problems)
+    if run.streamed:
+        needs_mcmc = ["this model is usually fitted by MCMC"] * (fallback and model.needs_mcmc)
+        return "svi", samples, _failed(check, needs_mcmc), _STREAM_ADVICE
+    # MCMC would hold a network where its training broke off.
+    if check["passed"] or not fallback or (run.problems and model.has_weights):
+        advice = "It may be biased or too narrow."
+        return "svi", samples, check, advice if fallback else f"{advice} Use method='auto' or method='mcmc'."
     try:
-        samples, diagnostics = _run_mcmc(model, data, approximation, sampling, sampling.max_time)
+        samples, diagnostics = _run_mcmc(model, data, approximation, sampling, sampling.max_time, run)
     except OutOfTimeError:
         advice = f"MCMC could not finish in max_time={sampling.max_time:g} seconds, so this fit is the variational one."
         return "svi", samples, check | {"out_of_time": True}, f"{advice} Raise max_time, or use method='mcmc'."
     problems = "; ".join(check["problems"])
     message = f"The variational fit failed its check ({problems}), so MCMC ran in its place."
-    _warn(FallbackWarning(f"{message} Pass method='mcmc' to go straight there."))
+    warn(FallbackWarning(f"{message} Pass method='mcmc' to go straight there."))
     return "mcmc", samples, diagnostics | {"rejected": check}, _MCMC_ADVICE
 
 
 def _run_mcmc(
-    model: Model, data: Data, approximation: Approximation | None, sampling: Sampling, max_time: float | None
+    model: Model, data: Data, approximation: Approximation | None, sampling: Sampling, max_time: float | None, run: Run
 ) -> tuple[Samples, dict[str, Any]]:
     start = None if approximation is None else approximation.sample(sampling.chains)
-    with _progress_bar(sampling) as report, torch.enable_grad():
-        plan = ChainPlan(sampling.chains, sampling.warmup, sampling.draws, max_time, report)
-        samples, divergences = model.sample_posterior(data.training, plan, start)
-    return samples, check_chains(pick(samples, model.shown()), divergences, model.members)
-
-
-def _warn(warning: Warning) -> None:
-    """Warn at the first line outside this layer, which is the user's."""
-    modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe()))
-    depth = next((depth for depth, name in enumerate(modules) if not name.startswith("torchcop.training")), 0)
-    warnings.warn(warning, stacklevel=depth + 1)
-
-
-@contextmanager
-def _progress_bar(sampling: Sampling) -> Iterator[Callable[[float], None]]:
-    with tqdm(total=sampling.warmup + sampling.draws, desc="MCMC", disable=not sampling.progress) as bar:
-        yield lambda share: bar.update(round(share * bar.total) - bar.n)
+    plan = ChainPlan(sampling.chains, sampling.warmup, sampling.draws, max_time)
+    samples, divergences = run_chains(model, data.training, start, plan, sampling.processes, sampling.progress, run)
+    check = check_chains(pick(samples, model.shown()), divergences, model.members)
+    if (draws := next(iter(samples.values())).shape[1]) < sampling.draws:
+        check = _failed(check, [f"the fit was interrupted after {draws} of {sampling.draws} draws"])
+        raise run.interruption(_finish(model, data, samples, "mcmc", check | {"interrupted": True}, run))
+    return samples, check

@@ -1,47 +1,42 @@
-"""Pyro's SVI as a Lightning module."""
+"""Pyro's SVI as a Lightning module, for a ``Trainer`` of the user's own."""
 
-import copy
 import math
+import os
+import sys
 import warnings
 from collections.abc import Iterable
-from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from torchcop._imports import clean_import
 from torchcop.data import DataError
-from torchcop.inference.approximation import Approximation
-from torchcop.inference.elbo import DeviceELBO
-from torchcop.inference.vbda import VBDA
-from torchcop.models.base import Batch, Data, Model, TrainingPlan
+from torchcop.models.base import Batch, Data, Model
+from torchcop.training import _coreset
 from torchcop.training._batches import Batches, count_rows
-from torchcop.training._guides import GuideChoice, make_guide
+from torchcop.training._guides import GuideChoice
+from torchcop.training._identity import digest, from_plain
 from torchcop.training._isolation import local_pyro, seeded
-from torchcop.training.inference import FitWarning, Sampling, conclude
+from torchcop.training._module_state import describe_settings, rebuild_settings, small_copy
+from torchcop.training._run import Run
+from torchcop.training._steps import SVISteps
+from torchcop.training._stream import Stream, Summary, encode_window, response_first
+from torchcop.training._team import Team
+from torchcop.training.inference import FitWarning, Sampling
 from torchcop.training.posterior import Posterior
 
-with clean_import():
-    import lightning.pytorch as lightning
 
-_WARM_UP_STEPS = 30
-_DECAY_SHARE = 0.7
-_VALIDATION_DRAWS = 32
-_START_ADVANTAGE = 2.0  # Nats, over all the validation rows.
-_SCORE_PLAN = TrainingPlan(steps=5000, learning_rate=1.0)
-
-
-class CopulaModule(lightning.LightningModule):
+class CopulaModule(SVISteps):
     """Trains a model and its guide, in place, on Pyro's evidence lower bound::
 
         module = tc.training.CopulaModule(tc.models.Regression())
         lightning.Trainer(max_steps=600).fit(module, *module.dataloaders(y, x))
         posterior = module.posterior()
 
-    Loaders of your own work too, if each batch is ``(y, x)``. The training loader is read once in full before training,
-    to fit the margin and the scaling. The module logs ``loss``, the negative bound for each row, and
-    ``validation_loss``, the negative log score. With validation rows, it ends with the state that scored best.
+    Loaders of your own work too, if each batch is ``(y, x)``. The training loader is read once before training, to fit
+    the margin and the scaling; for a model that can stream, in bounded memory. The module logs ``loss``, the negative
+    bound for each row, and ``validation_loss``, the negative log score. With validation rows, it ends with the state
+    that scored best.
 
     Args:
         model: A model of ``tc.models``.
@@ -50,6 +45,7 @@ class CopulaModule(lightning.LightningModule):
         learning_rate: The peak rate, which falls to a hundredth by the trainer's last step. By default the model's own.
         patience: Stop once this share of the trainer's steps has passed with no better validation score. None never
             stops early.
+        seed: Of the first weights and the held-out rows, which every process and a resumed run must share.
     """
 
     def __init__(
@@ -59,22 +55,55 @@ class CopulaModule(lightning.LightningModule):
         *,
         learning_rate: float | None = None,
         patience: float | None = 1 / 3,
+        seed: int = 0,
     ) -> None:
-        super().__init__()
         if not isinstance(model, Model):
             raise TypeError(f"model must be a model of tc.models, such as Regression(), not {model!r}.")
-        self.model, self.guide = model, make_guide(model, guide)
-        self.learning_rate, self.patience = learning_rate, patience
-        self.latest: dict[str, Any] = {}
-        self._data: Data | None = None
-        self._logs = True
-        self._horizon = self._steps = self._best_step = 0
-        self._best_score, self._best_state = -math.inf, None  # type: tuple[float, dict[str, Tensor] | None]
+        super().__init__(model, guide, learning_rate, patience)
+        self.seed = seed
+        self._settings = describe_settings(model, guide)
+        self._settings |= {"learning_rate": learning_rate, "patience": patience, "seed": seed}
+        # What the model was prepared on: its digest, and a loader's summary or a small table's copy.
+        self._source: dict[str, Any] = {}
+        self._stream: Stream | None = None
+        self._weights: Tensor | None = None
         self._validation_batches: list[Batch] = []
+
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls,
+        checkpoint_path: str | os.PathLike[str],
+        map_location: Any = "cpu",
+        *,
+        y: Any = None,
+        x: Any = None,
+        **given: Any,
+    ) -> Self:
+        """The module that one of Lightning's checkpoints holds. Reading it runs no code.
+
+        Args:
+            checkpoint_path: The file.
+            map_location: The device for the module.
+            y: The training response, if the table was over 64 MB, and so is not in the checkpoint.
+            x: Likewise the covariates.
+            given: Keywords of the module. A ``model`` or a ``guide`` with code of your own must be given again.
+        """
+        weights = torch.load(checkpoint_path, "cpu", weights_only=True).get("state_dict", {})
+        if "settings" not in weights.get("_extra_state", {}):
+            raise DataError(f"{checkpoint_path} is not the checkpoint of a CopulaModule.")
+        module = cls(**rebuild_settings(weights["_extra_state"]["settings"], given))
+        if y is not None:
+            module.dataloaders(y, x)
+        module.load_state_dict(weights)
+        return module.to(map_location or "cpu")
 
     def dataloaders(self, y: Any, x: Any = None, batch_size: int | None = None) -> tuple[Iterable[Batch], ...]:
         """Prepare the model, and give the training loader and, if the model holds rows out, the validation loader."""
-        data = self._adopt(self.model.prepare(y, x))
+        data, known = self._data, digest((y, x))
+        if data is None or known != self._source["digest"]:
+            with seeded(self.seed, cuda=torch.cuda.is_initialized()):
+                data = self._adopt(self.model.prepare(y, x))
+            self._source = {"digest": known, "table": small_copy(y, x)}
         training = Batches(data.training, batch_size or self.plan.batch_size)
         return (training,) if data.validation is None else (training, Batches(data.validation, None))
 
@@ -88,144 +117,115 @@ class CopulaModule(lightning.LightningModule):
         warmup: int = Sampling.warmup,
         max_time: float | None = Sampling.max_time,
         progress: bool = True,
+        processes: int = Sampling.processes,
     ) -> Posterior:
         """Check the fit and, with ``fallback``, go on to MCMC if it fails. The keywords are those of ``fit``."""
-        if not self._steps:
+        if not self._steps or self._data is None:
             raise RuntimeError("The module has not been trained. Call trainer.fit(module, ...) first.")
-        sampling = Sampling(chains, draws, warmup, max_time, progress)
+        sampling = Sampling(chains, draws, warmup, max_time, progress, processes)
+        run = Run(notes={"seed": seed}, streamed="summary" in self._source and bool(self._summary().table))
+        if "weight" in self._data.training:
+            if self._weights is None:
+                run.problems.append("training did not end, so the fit was not compared with all the rows")
+            else:
+                self._data = self._data._replace(training=self._data.training | {"weight": self._weights})
         with seeded(seed, cuda=self.device.type == "cuda"):
-            return self._conclude("auto" if fallback else "svi", sampling, {"seed": seed})
+            return self._conclude("auto" if fallback else "svi", sampling, run)
 
-    @property
-    def plan(self) -> TrainingPlan:
-        plan = _SCORE_PLAN if self._by_score else self.model.training_plan()
-        return plan if self.learning_rate is None else replace(plan, learning_rate=self.learning_rate)
+    def _summary(self) -> Summary:
+        return Summary(*self._source["summary"])
 
-    @property
-    def _by_score(self) -> bool:
-        """Whether the guide follows Loaiza-Maya and Smith (2019), whose optimiser then replaces the model's."""
-        return isinstance(self.guide, VBDA) and self.guide.estimator == "score"
-
-    def _adopt(self, data: Data) -> Data:
-        """Keep the data, and give the guide its parameters, which it sizes on first use."""
-        self._data, size = data, self.model.training_plan().batch_size
-        example = {name: values[:size] for name, values in data.training.items()}
-        with local_pyro():
-            self._approximation = Approximation(self.model, self.guide, example, self.model.broadcasts)
-        particles = self.plan.particles
-        self._elbo = DeviceELBO(
-            particles, self._approximation.plate_nesting, vectorize_particles=self.model.broadcasts and particles > 1
-        )
-        return data
-
-    def _conclude(self, method: str, sampling: Sampling, notes: dict[str, Any]) -> Posterior:
-        assert self._data is not None
-        data = Data(*(None if each is None else self._on_device(each) for each in self._data))  # type: ignore[arg-type]
-        notes = notes | {"steps": self._steps, **({"best_step": self._best_step} if self._best_state else {})}
-        # A copy, so that the posterior and further training leave each other alone.
-        with local_pyro():
-            return conclude(method, copy.deepcopy(self.model).eval(), data, self._approximate(), sampling, notes)
-
-    def _approximate(self) -> Approximation:
-        self._approximation.example = self._on_device(self._approximation.example)
-        return self._approximation
-
-    def _on_device(self, batch: Batch) -> Batch:
-        device = next(self.guide.parameters()).device
-        return {name: values.to(device) for name, values in batch.items()}
+    def _adopt_summary(self, summary: Summary) -> None:
+        self._source = {"digest": summary.digest, "summary": tuple(summary)}
+        with seeded(self.seed, cuda=torch.cuda.is_initialized()):
+            self._adopt(summary.prepare(self.model, split=False))
 
     def _encode(self, batch: Any) -> Batch:
-        return batch if isinstance(batch, dict) else self._on_device(self.model.encode(*_response_first(batch)))
+        return self._on_device(encode_window(self.model, response_first(batch)))
 
-    # Lightning's hooks
+    # The hooks of torch and of Lightning
+
+    def get_extra_state(self) -> dict[str, Any]:
+        own = {"settings": self._settings, "source": self._source, "weights": self._weights}
+        return super().get_extra_state() | own
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        """It comes before the parameters, so it can make the parts that they belong to."""
+        source = state["source"]
+        if self._data is None and "summary" in source:
+            self._adopt_summary(Summary(*source["summary"]))
+        elif self._data is None and source:
+            if source["table"] is None:
+                raise DataError("The checkpoint does not hold its training table. Pass it again, as y= and x=.")
+            self.dataloaders(*map(from_plain, source["table"]))
+        if (source.get("digest"), state["settings"]["seed"]) != (self._source.get("digest"), self.seed):
+            raise DataError("The checkpoint was trained on other rows, or with another seed. Pass the same ones.")
+        self._weights = state["weights"]
+        super().set_extra_state(state)
 
     def setup(self, stage: str) -> None:
-        if stage != "fit" or self._data is not None:
+        if stage != "fit":
             return
+        self._team = Team(self.trainer.world_size > 1, self.trainer.strategy.root_device)
         # Lightning's public view of the loader comes later, and shows each process only its own share.
-        batches = [_response_first(batch) for batch in self.trainer.fit_loop._data_source.dataloader()]
-        if not batches:
-            raise DataError("The training loader has no batches.")
-        self._adopt(self.model.prepare(*(torch.cat(each) for each in zip(*batches, strict=True)), split=False))
+        loader = self.trainer.fit_loop._data_source.dataloader()
+        if isinstance(loader, Batches) or "table" in self._source:
+            return
+        # A model that cannot stream holds all its rows in any case.
+        size = None if self.model.stream_obstacle is None else sys.maxsize
+        self._stream = Stream(loader, size, self.seed, self._team, progress=False)
+        if self._data is None:
+            self._adopt_summary(self._stream.summary)
+
+    def teardown(self, stage: str) -> None:
+        self._team, self._stream = Team(), None
 
     def configure_optimizers(self) -> Any:
         planned = self.trainer.estimated_stepping_batches
         self._horizon = int(planned) if 0 < planned < math.inf else self.plan.steps
-        if self._by_score:
-            return torch.optim.Adadelta(self.parameters(), self.plan.learning_rate, rho=0.95, eps=1e-6)
-        optimizer = self.model.optimizer(self.guide, self.plan.learning_rate)
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, _Schedule(self._horizon))
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+        return super().configure_optimizers()
 
     def on_train_start(self) -> None:
+        super().on_train_start()
+        self._weights = None
         if self.model.has_weights and not self.trainer.val_dataloaders and self._logs:
             message = "With no validation loader, nothing stops the network from overfitting or corrects its intervals."
             warnings.warn(f"{message} Pass one, or use module.dataloaders(y, x).", FitWarning, stacklevel=1)
 
-    def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
-        batch = self._encode(batch)
-        with local_pyro():
-            loss = self._elbo.differentiable_loss(self.model, self.guide, batch) / self.model.rows
-        self._steps += 1
-        self._record("loss", loss.detach() / self.model.members, count_rows(batch))
-        # ADADELTA's constant is meant for the gradient of the whole bound.
-        return loss * self.model.rows if self._by_score else loss
-
-    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        # One badly predicted row can have a gradient thousands of times the usual.
-        if self.model.has_weights and not self.trainer.gradient_clip_val:
-            torch.nn.utils.clip_grad_norm_(self.parameters(), 1.0, foreach=True)
+    def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor | None:
+        if not isinstance(batch, dict):
+            # Lightning has already given each process its own rows.
+            self._share, batch = 1.0, self._encode(batch)
+            if not self._can_split and count_rows(batch) != self.model.rows:
+                raise DataError(f"{type(self.model).__name__} takes no minibatches. Use module.dataloaders(y, x).")
+            batch = self._scaled(batch)
+        return super().training_step(batch, batch_idx)
 
     def validation_step(self, batch: Any, batch_idx: int = 0) -> None:
         # Scored together at the end, since a model may tune itself on all of them.
-        self._validation_batches.append(self._encode(batch))
+        self._validation_batches.append(batch if isinstance(batch, dict) else self._encode(batch))
 
     def on_validation_epoch_end(self) -> None:
         batches, self._validation_batches = self._validation_batches, []
         if not batches or self._data is None:
             return
+        # A sanity check reads only the first batches. If those are all, it has scored the starting point.
+        counts = not self.trainer.sanity_checking or len(batches) < self.trainer.num_sanity_val_steps
+        if not isinstance(self.trainer.val_dataloaders, Batches):
+            batches = [each for own in self._team.gather(batches) for each in own]
         # Lightning validates in inference mode, whose tensors no gradient may touch.
-        with torch.inference_mode(False), torch.no_grad(), local_pyro():
+        with torch.inference_mode(False):
             rows = {name: torch.cat([batch[name] for batch in batches]) for name in batches[0]}
-            draws = self._approximate().sample(_VALIDATION_DRAWS)
-            score = self.model.validate({name: values[None] for name, values in draws.items()}, rows)
-            self._record("validation_loss", -score, count_rows(rows))
-            # A sanity check reads only the first batches. If those are all, it has scored the starting point.
-            if self.trainer.sanity_checking and len(batches) >= self.trainer.num_sanity_val_steps:
-                return
+            self._validate(rows, counts)
+        if counts:
             self._data = Data(self._data.training, rows)
-            # The best of many noisy scores flatters, so a trained state must beat the start by a margin.
-            score += _START_ADVANTAGE / count_rows(rows) if not self._steps else 0
-            if score > self._best_score:
-                self._best_score, self._best_step = score, self._steps
-                self._best_state = copy.deepcopy(self.state_dict())
-        if self.patience is not None and self._steps - self._best_step >= self.patience * self._horizon > 0:
-            self.trainer.should_stop = True
 
     def on_train_end(self) -> None:
-        if self._best_state is not None:
-            self.load_state_dict(self._best_state)
-
-    def _record(self, name: str, value: Tensor | float, rows: int) -> None:
-        self.latest[name] = value
-        if self._logs:
-            self.log(name, value, prog_bar=True, batch_size=rows)
-
-
-class _Schedule:
-    """The learning rate's factor at a step: a short rise, a plateau, and a straight fall to a hundredth."""
-
-    def __init__(self, horizon: int) -> None:
-        self.horizon = horizon
-
-    def __call__(self, step: int) -> float:
-        return min((step + 1) / _WARM_UP_STEPS, 1) * min(max(1 - step / self.horizon, 0) / _DECAY_SHARE + 0.01, 1)
-
-
-def _response_first(batch: Any) -> tuple[Tensor, ...]:
-    parts = (batch,) if isinstance(batch, Tensor) else tuple(batch)
-    if len(parts) not in (1, 2) or not all(isinstance(part, Tensor) for part in parts):
-        raise DataError("Each batch must be the tensors (y, x), or y alone. Or use module.dataloaders(y, x).")
-    if len(parts) == 2 and parts[0][0].numel() > 1 and parts[1][0].numel() == 1:
-        raise DataError("The batches look like (x, y). Put the response first, as in TensorDataset(y, x).")
-    return parts
+        super().on_train_end()
+        if self._diverged_at is not None:
+            warnings.warn(f"{self._divergence()}.", FitWarning, stacklevel=1)
+        if self._stream is not None and self._data is not None and "weight" in self._data.training:
+            # So that the check compares the fit with all the rows.
+            with local_pyro():
+                draws = self._team.first(lambda: _coreset.draw_anchors(self._approximate()))
+            self._weights = _coreset.calibrate(self.model, draws, self._data.training, self._stream, 1)[1]

@@ -95,6 +95,11 @@ class VBDA(PyroModule):
     def model(self) -> Callable[..., Any]:
         return self._model[0]
 
+    @property
+    def carried(self) -> list[Any]:
+        """What one step hands to the next, beside the parameters."""
+        return [self._kernels, self._score]
+
     def forward(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
         """Draw every latent variable, and the shares of the latent uniforms. Takes the model's arguments."""
         if self.families is None:

@@ -113,7 +113,7 @@ class TableModel(Model):
             prior = dist.Normal(torch.zeros_like(start), PRIOR_SD).to_event(1)
             reported = margins.report(pyro.sample("margins", prior, infer=hints))
         intervals, log_density = margins.cells(batch, reported)
-        pyro.factor("margin_density", log_density.sum(-1))
+        pyro.factor("margin_density", (log_density * batch["weight"] if "weight" in batch else log_density).sum(-1))
         return intervals
 
     # Results

@@ -35,10 +35,11 @@ def sample(
     else:
         kernel = _CrankNicolson(target, white, plan.warmup)
     jumps = _Jumps(target, guide, peaks) if len(peaks) > 1 else None
-    kept, divergences = [], 0
-    for iteration in range(plan.warmup + plan.draws):
+    kept: list[Tensor] = []
+    divergences = white.new_zeros(())
+    for iteration in plan.iterations(kernel, kept, divergences):
         if isinstance(kernel, AdaptiveHMC):
-            divergences += int(kernel.step().divergent.sum()) * (iteration >= plan.warmup)
+            divergences += kernel.step().divergent.sum() * (iteration >= plan.warmup)
             if jumps is not None:
                 kernel.state = evaluate(target, jumps.step(kernel.state.position, kernel.state.log_density)[0])
             kept.append(kernel.state.position)
@@ -47,8 +48,7 @@ def sample(
             if jumps is not None:
                 kernel.position, kernel.height = jumps.step(kernel.position, kernel.height)
             kept.append(kernel.position)
-        plan.advance(plan.chains)
-    return guide.push(torch.stack(kept[plan.warmup :], 1)), divergences
+    return guide.push(torch.stack(kept[plan.warmup :], 1)), int(divergences)
 
 
 class _CrankNicolson:

@@ -46,17 +46,18 @@ def sample(model: MarkovVine, batch: Batch, plan: ChainPlan, start: Samples | No
     # The first review follows the chains' arrival. Then windows double, and leave a fifth to the step size.
     arrival = min(plan.warmup // 6, _SHORTEST_WINDOW - 4)
     ends = {end for halvings in range(4) if (end := int(0.8 * plan.warmup / 2**halvings)) >= _SHORTEST_WINDOW}
-    for done in range(1, plan.warmup + 1):
-        sampler.step(tune=True)
-        if done == arrival or done in ends:
-            sampler.review(first=done == arrival)
-        plan.advance(plan.chains)
-    sampler.parameters.finish()
-    positions, divergences = [], torch.zeros_like(sampler.position[:, 0])
-    for _ in range(plan.draws):
+    positions: list[Tensor] = []
+    divergences = torch.zeros_like(sampler.position[:, 0])
+    for iteration in plan.iterations(sampler, positions, divergences):
+        if iteration < plan.warmup:
+            sampler.step(tune=True)
+            if iteration + 1 in (arrival, *ends):
+                sampler.review(first=iteration + 1 == arrival)
+            continue
+        if iteration == plan.warmup:
+            sampler.parameters.finish()
         divergences += sampler.step(tune=False)
         positions.append(sampler.position)
-        plan.advance(plan.chains)
     return Chains(model.report(target.sites(torch.stack(positions, 1))), int(divergences.sum()))
 
 
@@ -135,6 +136,9 @@ class Sampler:
             trees = self.target.family.dim - 1 + 2 * len(self.target.margins.joint)
             work = evaluations * trees * (1 + self.scores.numel() / _VALUES_A_UNIT)
             self.rounds = max(round(min((ratio - 1) / 2, _MOST_WORK / work)), 1)
+
+    def resumed(self) -> None:
+        self._log_density = self.target.conditional(self._held)
 
     def _move_cells(self, tune: bool) -> None:
         if tune:

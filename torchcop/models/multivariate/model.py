@@ -118,7 +118,8 @@ class Multivariate(TableModel):
         if self._has_latent:
             pyro.sample("latent", LatentUniforms(copula, intervals, validate_args=False))
         else:
-            pyro.factor("copula_density", log_density(copula, intervals.lower).sum(-1))
+            terms = log_density(copula, intervals.lower)
+            pyro.factor("copula_density", (terms * batch["weight"] if "weight" in batch else terms).sum(-1))
 
     @property
     def has_unknowns(self) -> bool:
@@ -171,7 +172,9 @@ class Multivariate(TableModel):
         return TrainingPlan(steps=400, learning_rate=0.08, particles=16 if cheap else 4)
 
     def check(self, approximation: Approximation, data: Data) -> dict[str, Any]:
-        if self._has_latent or self.needs_mcmc or self.family.size + self.fitted_margins.size > _MOST_FOR_WEIGHTS:
+        # The sampler takes no weighted rows, and so many rows leave little for a Gaussian to miss.
+        many = self.family.size + self.fitted_margins.size > _MOST_FOR_WEIGHTS and "weight" not in data.training
+        if self._has_latent or self.needs_mcmc or many:
             return self.check_by_mcmc(approximation, data)
         return super().check(approximation, data)
 
@@ -181,6 +184,29 @@ class Multivariate(TableModel):
     def maximize_likelihood(self, batch: Batch) -> tuple[Samples, dict[str, Any]]:
         samples, diagnostics, self.sampling_draws = _likelihood.estimate(self, batch)
         return samples, diagnostics
+
+    # Streams
+
+    @property
+    def stream_obstacle(self) -> str | None:
+        if self.options.selects:
+            return "selection weighs each dependence on all the rows at once"
+        if self.rows and (self._has_latent or self.ranked):
+            return "discrete, censored and missing cells, and the rank likelihood, need a latent value for each row"
+        return None
+
+    def stand_for(self, batch: Batch, rows: int, draws: Samples | None = None) -> None:
+        self.rows, self.index = rows, pd.RangeIndex(rows)
+        if draws is not None and "copula" in draws:
+            self.start = draws["copula"].mean(0).to(self.start)
+
+    def row_log_likelihoods(self, draws: Samples, batch: Batch) -> Tensor:
+        if not batch["exact"].all():
+            raise DataError("Multivariate cannot stream rows with discrete or missing cells. Pass y itself.")
+        margins = self.fitted_margins
+        intervals, terms = margins.cells(batch, margins.report(draws["margins"]) if margins.size else None)
+        free = draws.get("copula", self.start.to(terms))
+        return terms + log_density(self.family.copula(free.unsqueeze(-2)), intervals.lower)
 
     # Results
 
@@ -207,6 +233,8 @@ class Multivariate(TableModel):
     def impute(  # type: ignore[override]
         self, samples: Samples, y: Any = None, x: Any = None, *, draws: int | None = None, quantile: float | None = None
     ) -> pd.DataFrame:
+        if y is None and len(self.observed["exact"]) != self.rows:
+            raise DataError("A fit from a DataLoader does not hold its rows. Pass those to impute as y.")
         parameters, margins = self.imputation_draws(samples, draws, quantile), self.fitted_margins
         batch = beside(parameters, self.observed if y is None else self.encode(y, x))
         rows = (batch["lower"] != batch["upper"]).any(-1).nonzero()[:, 0]

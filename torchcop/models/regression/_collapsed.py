@@ -31,7 +31,7 @@ class Collapsed(nn.Module):
     Args:
         features: Shape ``(rows, p)`` or ``(members, rows, p)``.
         scores: The responses' normal scores, of shape ``(rows,)``.
-        used: Which rows each member sees, of shape ``(members, rows)``, or None for all.
+        used: Which rows each member sees, of shape ``(members, rows)``; or each row's weight; or None for all.
         prior: The prior.
 
     Attributes:

@@ -149,9 +149,10 @@ class Design(Model):
 
     def _collapsed(self, batch: Batch) -> Collapsed:
         features = self._features(batch["x"]) if self.learnt else batch["x"]
+        used = batch.get("weight", self._used(batch))
         if "lower" in batch:
-            return Extended(features, batch, self._used(batch), self.shrinkage)
-        return Collapsed(features, batch["score"], self._used(batch), self.shrinkage)
+            return Extended(features, batch, used, self.shrinkage)
+        return Collapsed(features, batch["score"], used, self.shrinkage)
 
     def _find_start(self, batch: Batch) -> _start.Hints:
         if isinstance(self.basis, MLPBasis):

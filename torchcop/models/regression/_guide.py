@@ -110,7 +110,7 @@ class ConditionalGuide(nn.Module):
     @torch.no_grad()
     def _setup(self, batch: Samples) -> None:
         model = self._model[0]
-        if len(batch["score"]) != model.training_rows[0]:
+        if "weight" not in batch and len(batch["score"]) != model.training_rows[0]:
             raise ValueError("This guide first needs all the training rows. Call it on them before any minibatch.")
         self.target = target = model._collapsed(batch)
         mode = find_mode(target)

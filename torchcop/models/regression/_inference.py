@@ -48,6 +48,9 @@ class Inference(Design):
             values = self.shrinkage.resolve(self.shrinkage.program(sample, one))
             normal = conditional_normal(features, values["beta"], values["local_scale"], values.get("alpha"))
             log_density, used = log_likelihood(batch, *normal), self._used(batch)
+            if "weight" in batch:
+                pyro.factor("y", (log_density * batch["weight"]).sum(-1))
+                return
             mean = log_density.mean(-1) if used is None else (log_density * used).sum(-1) / used.sum(-1).clamp(min=1)
             pyro.factor("y", mean * self.training_rows.squeeze(0))
 
@@ -142,6 +145,22 @@ class Inference(Design):
         return (
             (scores.masked_fill(batch["used"], math.nan) if "used" in batch else scores).nanmean(0).squeeze(0).tolist()
         )
+
+    # Streams
+
+    @property
+    def stream_obstacle(self) -> None:
+        return None
+
+    def stand_for(self, batch: Batch, rows: int, draws: Samples | None = None) -> None:
+        self.rows = self.training_rows[:] = rows
+        if not self.learnt:
+            self._hints = self._find_start(batch)
+
+    def row_log_likelihoods(self, draws: Samples, batch: Batch) -> Tensor:
+        values = {name: each.double().flatten(0, -2) for name, each in self.shrinkage.resolve(draws).items()}
+        normal = conditional_normal(batch["x"].double(), values["beta"], values["local_scale"], values.get("alpha"))
+        return log_likelihood(batch, *normal)
 
     # Exact inference
 

@@ -82,8 +82,9 @@ def sample(target: Collapsed, start: Point, plan: ChainPlan, most_steps: int = 3
     # Collinear features pin a sum of squared local scales, which in logarithms is a long, bent ridge.
     length = 5.0 if target.prior.horseshoe and not target.relative else 2.5
     kernel = AdaptiveHMC(log_density, position, spread, plan.warmup, most_steps, length)
-    kept, divergent = [], []
-    for iteration in range(plan.warmup + plan.draws):
+    kept: list[Samples] = []
+    divergent: list[Tensor] = []
+    for iteration in plan.iterations(kernel, selector, kept, divergent):
         record = kernel.step()
         theta, _, given = split(kernel.state.position)
         if selector is not None:
@@ -96,7 +97,6 @@ def sample(target: Collapsed, start: Point, plan: ChainPlan, most_steps: int = 3
             given = theta.new_empty(*theta.shape[:-1], target.features.shape[-1]).normal_() if given is None else given
             kept.append(target.prior.split(target.conditional(parameters).beta(given)) | parameters)
             divergent.append(record.divergent)
-        plan.advance(plan.chains)
     samples = {name: torch.stack([draw[name] for draw in kept], 1) for name in kept[0]}
     return Chains(samples, int(torch.stack(divergent).sum()))
 

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import math
 import time
-from dataclasses import replace
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, NamedTuple
 
 import pyro
@@ -99,8 +99,6 @@ def sample(
         # A guide would otherwise adopt the parameters that an earlier one left in the store.
         with pyro.get_param_store().scope():
             guide = _fit_guide(model, batch, min(max(2 * plan.warmup, _LEAST_FIT), _MOST_FIT), deadline)
-        # A new clock, or the plan would take that time for the first iteration's.
-        plan = replace(plan, max_time=plan.max_time and deadline - time.monotonic())
     with torch.no_grad():
         target = Target(model, batch, guide.sightings[0], guide.median()["parameters"])
         normal, size = guide.global_guide.get_posterior(), sum(target.sizes[:2])
@@ -120,28 +118,32 @@ def sample(
 
     trajectories, refits = Trajectories(_TURN, _MOST_STEPS, _FIRST_ANGLE), {int(each * plan.warmup) for each in _REFITS}
     recorders = {name: PathRecorder(plan.chains, plan.draws) for name in model.state_names}
-    history, waiting, divergences = [], [], 0
-    for step in range(plan.warmup + plan.draws):
-        state, record = trajectories.step(target, state, frame, step < plan.warmup)
-        history.append(state.position[:, :size].clone())
+    run = SimpleNamespace(state=state, frame=frame, history=[], waiting=[], divergences=0)
+
+    def record_paths() -> None:
+        for name, values in model._complete(target.sites(torch.stack(run.waiting, 1)), batch).items():
+            recorders[name].add(values)
+        run.waiting = []
+
+    for step in plan.iterations(run, trajectories, recorders):
+        run.state, record = trajectories.step(target, run.state, run.frame, step < plan.warmup)
+        run.history.append(run.state.position[:, :size].clone())
         if plan.warmup // 4 <= step < plan.warmup:
             # A weakly identified model has narrow corners, which the mean acceptance rate does not notice.
             trajectories.angle *= math.exp(-_CAUTION * float(record.divergent.double().mean()) / (step + 30) ** 0.6)
         if step in refits and step >= 10:
-            frame = frame._replace(root=_refit(torch.cat(history[step // 3 :]), guess))
+            run.frame = run.frame._replace(root=_refit(torch.cat(run.history[step // 3 :]), guess))
             trajectories.restart()
         if step >= plan.warmup:
-            divergences += int(record.divergent.sum())
-            waiting.append(state.position)
-            if len(waiting) * state.position.numel() > 2**15 or step + 1 == plan.warmup + plan.draws:
-                sites = target.sites(torch.stack(waiting, 1))
-                for name, values in model._complete(sites, batch).items():
-                    recorders[name].add(values)
-                waiting = []
-        plan.advance(plan.chains)
-    draws = torch.stack(history[plan.warmup :], 1).split(target.sizes[:2], -1)
+            run.divergences += int(record.divergent.sum())
+            run.waiting.append(run.state.position)
+            if len(run.waiting) * run.state.position.numel() > 2**15:
+                record_paths()
+    if run.waiting:
+        record_paths()
+    draws = torch.stack(run.history[plan.warmup :], 1).split(target.sizes[:2], -1)
     samples = model.report(dict(zip(("parameters", "margins"), draws, strict=True)))
-    return Chains(samples, divergences), {name: each.summary() for name, each in recorders.items()}
+    return Chains(samples, run.divergences), {name: each.summary() for name, each in recorders.items()}
 
 
 def _fit_guide(model: StateSpace, batch: Batch, steps: int, deadline: float) -> BandedPaths:

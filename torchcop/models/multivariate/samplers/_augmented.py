@@ -44,7 +44,7 @@ class Augmented:
         self._step_sizes = state.scores.new_ones(len(self.latent), 1)
         self._steps = 0
         # What the last step left, which serves again unless another move has changed the state since.
-        self._left: tuple[Tensor, Tensor, Tensor, Conditional] | None = None
+        self._left: tuple[Tensor, Tensor, Tensor, Conditional | None] | None = None
 
     def disperse(self, state: State) -> None:
         ranked = self._ranked(state)
@@ -77,6 +77,9 @@ class Augmented:
         self._move(state, ranked, shares, moved)
         self._left = state.scores, state.position, shares, conditional
         return divergent
+
+    def resumed(self) -> None:
+        self._left = None if self._left is None else (*self._left[:3], None)
 
     @property
     def _scores_follow(self) -> bool:

@@ -40,6 +40,9 @@ class Smooth:
     def disperse(self, conditional: Conditional, position: Tensor, inclusion: Tensor) -> Tensor:
         return self.kernel.disperse(lambda each: conditional(each, inclusion), position)
 
+    def resumed(self) -> None:
+        self._last = None
+
 
 def make_block(target: Target, position: Tensor, at_once: int, cheap: bool = False) -> Block:
     """For chains that are now at ``position``. ``cheap`` says that a density's cost does not grow with the rows."""

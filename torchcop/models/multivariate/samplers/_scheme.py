@@ -52,8 +52,10 @@ def sample(model: Multivariate, batch: Batch, plan: ChainPlan, start: Samples | 
     scheme = Scheme(target, state)
     if start is None:
         scheme.disperse(state)
-    positions, inclusions, divergences = [], [], torch.zeros_like(state.position[:, 0])
-    for iteration in range(plan.warmup + plan.draws):
+    positions: list[Tensor] = []
+    inclusions: list[Tensor] = []
+    divergences = torch.zeros_like(state.position[:, 0])
+    for iteration in plan.iterations(scheme, state, positions, inclusions, divergences):
         # The first estimate of a discrete table's dependence is too weak, so the choice is made again.
         if 0 < iteration in (plan.warmup // 16, plan.warmup // 4):
             scheme.review(state)
@@ -62,7 +64,6 @@ def sample(model: Multivariate, batch: Batch, plan: ChainPlan, start: Samples | 
             positions.append(state.position)
             inclusions.append(state.inclusion)
             divergences += divergent
-        plan.advance(plan.chains)
     sites = target.sites(torch.stack(positions, 1), torch.stack(inclusions, 1))
     return Chains(model.report(sites), int(divergences.sum()))
 
