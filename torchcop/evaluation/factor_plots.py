@@ -30,7 +30,7 @@ def plot_factors(posterior: Posterior, y: Any = None, x: Any = None) -> "Figure"
     assert isinstance(model, DynamicFactor)
     times = timeline(model.index, model.index[:0])
     table = posterior.dependence(0.95, measures="correlation").loc["correlation"]
-    means = {key: rows for key, rows in table.groupby(level=[0, 1], sort=False)}
+    means = dict(iter(table.groupby(level=[0, 1], sort=False)))
     whole = means.pop(("all", "all")) if len(means) > 1 else means.popitem()[1]
     within = {first: rows for (first, second), rows in means.items() if first == second}
 
@@ -40,7 +40,7 @@ def plot_factors(posterior: Posterior, y: Any = None, x: Any = None) -> "Figure"
     overall.set_title("Mean correlation of all pairs, with its 95% interval")
     if within:
         for label, rows in list(within.items())[:_MOST_GROUPS]:
-            second.plot(times, rows["mean"].to_numpy(), linewidth=0.8, label=_plain(label))
+            second.plot(times, rows["mean"].to_numpy(), linewidth=0.8, label=_plain(label)[:22])
         some = f"the first {_MOST_GROUPS} groups" if len(within) > _MOST_GROUPS else "each group"
         second.set_title(f"Mean correlation within {some}")
         _legend(second)

@@ -95,7 +95,7 @@ class _Pairs:
 
 
 class _Groups(_Pairs):
-    """A mean correlation is exact, from sums of loadings. A mean tau takes a fixed sample of pairs, if there are many."""
+    """A mean correlation is exact, from sums of loadings. A mean tau samples the pairs, if there are many."""
 
     def __init__(self, model: DynamicFactor, groups: Labels | None) -> None:
         given = plain_labels(groups, "groups") if groups is not None else model.blocks or model.groups

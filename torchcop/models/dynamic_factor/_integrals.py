@@ -18,7 +18,7 @@ from torchcop.special.bessel import log_bessel_k
 TINY = 1e-200  # Added to a squared skewness. The density is smooth at zero, but a square root is not.
 _NODES_BY_FACTORS = {1: 9, 2: 5, 3: 3, 4: 3}
 _SCALE_NODES, _SCALE_STEP, _SCALE_BELOW = 16, 0.85, 9
-_SCORE_NODES, _SCORE_STEP = 15, 0.85
+_SCAN_NODES, _HALVINGS, _SCORE_NODES, _SCORE_STEP = 21, 7, 15, 0.85
 
 
 class MixingPrior(NamedTuple):
@@ -129,18 +129,23 @@ def comonotone(days: Days, log_mixing: Callable[[Tensor], Tensor], reach: float)
         return days.exponent_at(log_scale).sum(-1) + (common - scores.square()) / 2
 
     mode = torch.zeros_like(days.squares[..., 0])
-    steps = torch.arange(_SCORE_NODES).to(mode).view(-1, *(1,) * mode.dim())
+    steps = torch.arange(_SCAN_NODES).to(mode).view(-1, *(1,) * mode.dim())
+
+    def best(grid: Tensor) -> Tensor:
+        return grid.gather(0, exponent(grid).nan_to_num(-math.inf).argmax(0, keepdim=True))[0]
+
     with torch.no_grad():
-        # A scan finds the highest peak's neighbourhood, and parabolas through three points its top.
-        spacing = 2 * reach / (_SCORE_NODES - 1)
-        grid = mode + (steps * spacing - reach)
-        mode, width = grid.gather(0, exponent(grid).argmax(0, keepdim=True))[0], mode + 0.3
-        for _ in range(4):
+        # A scan finds the highest peak, halvings close in on its top, and parabolas measure its width.
+        spacing = math.asinh(reach / 3) / (_SCAN_NODES // 2 + 1)
+        mode = best(mode + 3 * (spacing * (steps - _SCAN_NODES // 2)).sinh())
+        width = spacing * (9 + mode.square()).sqrt()
+        for _ in range(_HALVINGS):
+            width = width / 2
+            mode = best(mode + width * (steps[:3] - 1))
+        for _ in range(2):
             below, middle, above = exponent(mode + width * (steps[:3] - 1))
-            curvature = ((2 * middle - below - above) / width.square()).clamp(min=0.25)
-            mode = mode + ((above - below) / (2 * width * curvature)).clamp(-spacing / 2, spacing / 2)
-            width = curvature.rsqrt()
-    terms = exponent(mode + width * _SCORE_STEP * (steps - _SCORE_NODES // 2))
+            width = width * (2 * middle - below - above).maximum(width.square() / 4).rsqrt()
+    terms = exponent(mode + width * _SCORE_STEP * (steps[:_SCORE_NODES] - _SCORE_NODES // 2))
     return terms.logsumexp(0) + (width * (_SCORE_STEP / math.sqrt(2 * math.pi))).log()
 
 
@@ -155,11 +160,10 @@ class _Scales:
         self.power, self.inner = prior.inner - prior.outer + days.count, prior.inner + days.squares
 
     def factor_mode(self) -> tuple[Tensor, Tensor]:
-        """By Newton's method, from where equal scales put it, and the Cholesky factor of the curvature there."""
-        days, prior, pull = self.days, self.prior, self.days.pull.sum(-2)
-        inner = prior.inner.sum(-1)
-        factors = pull * ((inner + days.count.sum(-1)) / (inner + days.pooled()[0])).sqrt().unsqueeze(-1)
-        for _ in range(5):
+        """By Newton's method, and the Cholesky factor of the curvature there."""
+        days, pull = self.days, self.days.pull.sum(-2)
+        factors = days.pull_at(self._uncorrelated().log()).sum(-2)
+        for _ in range(6 if self.skewing is None else 12):
             scale, curvature = self._mode(factors)
             slope = along = scale.unsqueeze(-1) * days.pull
             if self.skewing is not None:
@@ -194,6 +198,11 @@ class _Scales:
         )
         return constant + self.skewing[0] + terms.logsumexp(0) + step.log()
 
+    def _uncorrelated(self) -> Tensor:
+        """The mode of :math:`r` where the factors are zero."""
+        outer = 0.0 if self.skewing is None else self.prior.outer + self.skewing[1]
+        return ((self.power + (self.power.square() + 4 * self.inner * outer).sqrt()) / (2 * self.inner)).sqrt()
+
     def _terms(self, factors: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """:math:`Q`, :math:`B` and :math:`D`."""
         assert self.skewing is not None
@@ -202,11 +211,11 @@ class _Scales:
 
     def _mode(self, factors: Tensor) -> tuple[Tensor, Tensor]:
         """The :math:`r` at which the exponent is largest, and its curvature in :math:`s` there."""
-        pull, power = (self.days.pull * factors.unsqueeze(-2)).sum(-1), self.power + self.prior.outer
-        scale = (pull + (pull.square() + 4 * self.inner * power).sqrt()) / (2 * self.inner)
         if self.skewing is None:
-            return scale, self.inner * scale.square() + power
-        outer, _, skew_pull = self._terms(factors)
+            pull = (self.days.pull * factors.unsqueeze(-2)).sum(-1)
+            scale = (pull + (pull.square() + 4 * self.inner * self.power).sqrt()) / (2 * self.inner)
+            return scale, self.inner * scale.square() + self.power
+        (outer, pull, skew_pull), scale = self._terms(factors), self._uncorrelated()
         for _ in range(6):
             up, down = self.inner * scale.square(), outer / scale.square()
             slope = self.power - up + down + pull * scale + skew_pull / scale

@@ -20,7 +20,7 @@ from torchcop.models.dynamic_factor._priors import GammaPrior, NormalPrior, Prio
 from torchcop.models.dynamic_factor._tables import Knots
 from torchcop.special import Probability, inverse_incomplete_gamma, student_t_cdf, student_t_quantile
 
-_EFFORT, _FARTHEST_SCORE = (6, 1, 2), 12.0
+_EFFORT, _FARTHEST_SCORE, _MIXING_PIECES = (6, 1, 2), 40.0, 96
 
 
 class Gaussian:
@@ -147,7 +147,7 @@ class StudentT(Gaussian):
         return values.unsqueeze(-1) if self.grouped else values[..., None, None]
 
     def _quantiles(self, p: Samples) -> Callable[[Tensor], Tensor]:
-        knots = Knots(p["df"].new_full((), _FARTHEST_SCORE))
+        knots = Knots(p["df"].new_full((), _FARTHEST_SCORE), _MIXING_PIECES)
         table = self._exact_quantiles(p, knots.scores)
         return lambda scores: knots.reader(scores)(table)
 

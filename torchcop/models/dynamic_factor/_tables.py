@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-_PIECES, _LEAST_REACH = 64, 6.0
+_LEAST_REACH = 6.0
 
 
 class Knots:
@@ -13,19 +13,20 @@ class Knots:
 
     Args:
         reach: The largest size of a score that will be asked for, as a tensor of one number.
+        pieces: An even number, one less than that of the knots.
 
     Attributes:
         scores: The knots.
     """
 
-    def __init__(self, reach: Tensor) -> None:
-        self._step = (reach.detach().clamp(min=_LEAST_REACH) / 3).asinh() / (_PIECES // 2 - 1)
-        self.scores = 3 * (self._step * (torch.arange(_PIECES + 1).to(reach) - _PIECES // 2)).sinh()
+    def __init__(self, reach: Tensor, pieces: int = 64) -> None:
+        self._pieces, self._step = pieces, (reach.detach().clamp(min=_LEAST_REACH) / 3).asinh() / (pieces // 2 - 1)
+        self.scores = 3 * (self._step * (torch.arange(pieces + 1).to(reach) - pieces // 2)).sinh()
 
     def reader(self, scores: Tensor) -> Callable[[Tensor], Tensor]:
         """The map from values ``(..., knots)`` to those at ``scores``, ``(..., points)``. The batches broadcast."""
-        place = (scores / 3).asinh() / self._step + (_PIECES // 2 - 1)
-        piece = place.detach().long().clamp(0, _PIECES - 3)
+        place = (scores / 3).asinh() / self._step + (self._pieces // 2 - 1)
+        piece = place.detach().long().clamp(0, self._pieces - 3)
         along = place - piece
 
         def read(values: Tensor) -> Tensor:

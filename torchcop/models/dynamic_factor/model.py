@@ -18,11 +18,11 @@ from torchcop.models._volatility import MarginChoices, PanelMargins
 from torchcop.models.base import Batch, Data, TrainingPlan
 from torchcop.models.dynamic_factor import _dependence, _results, _variational
 from torchcop.models.dynamic_factor._dynamics import DYNAMICS
+from torchcop.models.dynamic_factor._filter_results import FilterResults
 from torchcop.models.dynamic_factor._guide import FactorGuide
 from torchcop.models.dynamic_factor._labels import Labels, numbered, plain_labels
 from torchcop.models.dynamic_factor._layout import BlockLayout, FactorLayout
 from torchcop.models.dynamic_factor._mixing import LAWS
-from torchcop.models.dynamic_factor._panel import PanelModel
 from torchcop.models.dynamic_factor._priors import FreeSite
 from torchcop.models.dynamic_factor._structure import Cells, Structure
 
@@ -32,7 +32,7 @@ _CELLS_IN_A_STEP = 2**15
 _SITE_CONSTANT, _SITE_RATE = 2.0, 6.0
 
 
-class DynamicFactor(PanelModel):
+class DynamicFactor(FilterResults):
     r"""A panel of series whose copula is a factor model with stochastic loadings (Creal and Tsay 2015).
 
     Each margin is fitted first. The probability transforms then have the copula of
@@ -249,7 +249,17 @@ class DynamicFactor(PanelModel):
 
     def arguments(self) -> dict[str, Any]:
         margins = self.margin_choices.kinds if isinstance(self.margin_choices, PanelMargins) else self.margin_choices
-        plain = "factors groups dynamics mixing equicorrelation blocks sampler particles standardize".split()
+        plain = (
+            "factors",
+            "groups",
+            "dynamics",
+            "mixing",
+            "equicorrelation",
+            "blocks",
+            "sampler",
+            "particles",
+            "standardize",
+        )
         return {"copula": self.family, "margins": margins} | {name: getattr(self, name) for name in plain}
 
 
