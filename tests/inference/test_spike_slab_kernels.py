@@ -8,9 +8,9 @@ import pytest
 import torch
 from scipy.stats import betabinom, multivariate_normal
 
-from torchcop.inference import harmonic, newton, sticky
+from torchcop.inference import harmonic, jumps, newton, sticky
 from torchcop.inference.curvature import Metric
-from torchcop.inference.hmc import evaluate
+from torchcop.inference.hmc import evaluate, metropolis_test
 from torchcop.inference.spike_slab import Selection, Spikes
 
 CHAINS = 3000
@@ -97,6 +97,22 @@ def test_newton_proposals_reach_the_posterior(target):
     for _ in range(25):
         position, _ = newton.transition(target.expand, position, target.spikes())
     assert target.largest_error(position) < 3.5
+
+
+@both_priors
+def test_jumps_alone_carry_the_chains_between_models(target, monkeypatch):
+    """The random walk between them cannot flip. The span is lowered to one that this small sample can reach."""
+    monkeypatch.setattr(jumps, "_LEAST_SPAN", 2.0)
+    torch.manual_seed(0)
+    state, spikes = evaluate(target, target.start.repeat(CHAINS, 1)), target.spikes()
+    precision = target.expand(target.start)[1]
+    linear, pairs = target.start @ precision + state.gradient[0], jumps.related_pairs(precision, spikes)
+    for _ in range(30):
+        state, _ = jumps.transition(target, state, sticky.Surrogate(precision, spikes), linear, pairs, 0.7)
+        for _ in range(2):
+            proposal = evaluate(target, state.position + 0.3 * torch.randn_like(state.position) * (state.position != 0))
+            state, _ = metropolis_test(state, proposal, proposal.log_density - state.log_density)
+    assert target.largest_error(state.position) < 3.5
 
 
 def random_precision(size):

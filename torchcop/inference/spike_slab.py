@@ -60,9 +60,12 @@ class Spikes:
 
 def restrict(precision: Tensor, included: Tensor) -> Tensor:
     """The Cholesky factor of a precision matrix ``(..., n, n)`` with the identity's rows for what is left out."""
-    both = included.unsqueeze(-1) & included.unsqueeze(-2)
-    identity = torch.eye(included.shape[-1], dtype=precision.dtype, device=precision.device)
-    return torch.linalg.cholesky_ex(torch.where(both, precision, identity))[0]
+    return torch.linalg.cholesky_ex(_masked(precision, included))[0]
+
+
+def _masked(matrix: Tensor, kept: Tensor) -> Tensor:
+    identity = torch.eye(kept.shape[-1], dtype=matrix.dtype, device=matrix.device)
+    return torch.where(kept.unsqueeze(-1) & kept.unsqueeze(-2), matrix, identity)
 
 
 def times(matrix: Tensor, vector: Tensor) -> Tensor:
@@ -115,50 +118,87 @@ class Selection:
         precision: The coefficients' precision :math:`P`, which broadcasts to ``(..., n, n)``.
         spikes: Their prior.
         position: ``(..., n)``, whose zeros give the first indicators.
+        pairs: ``(count, 2)``, two different indicators in each row, which are also offered to flip at once.
     """
 
-    def __init__(self, precision: Tensor, spikes: Spikes, position: Tensor) -> None:
-        self.spikes, included = spikes, spikes.included(spikes.indicators(position))
+    def __init__(self, precision: Tensor, spikes: Spikes, position: Tensor, pairs: Tensor | None = None) -> None:
+        self.spikes, self.pairs, included = spikes, pairs, spikes.included(spikes.indicators(position))
         self.tableau = Tableau(precision, included)
         # A group's share of the slab's constant depends on what else is in only if the slab ties them.
         self._slab = Tableau(spikes.slab, included) if spikes.coupled else None
-        self._own = self._pivots(spikes.slab, position.new_ones(spikes.count), position)[1]
+        self._own = _pivots(spikes.slab, position, spikes.members, spikes.real)[1]
+        self._members, self._real = spikes.members, spikes.real
+        if pairs is not None:
+            self._members = torch.cat([spikes.members.repeat(1, 2), spikes.members[pairs].flatten(1)])
+            alone = torch.cat([spikes.real, torch.zeros_like(spikes.real)], 1)
+            self._real = torch.cat([alone, spikes.real[pairs].flatten(1)])
 
-    def scan(self, linear: Tensor, sharpness: Tensor) -> None:
-        r"""Offer each indicator a Metropolis flip, in random order.
+    def scan(self, linear: Tensor, sharpness: Tensor | float = 1.0, share: float = 1.0, least: float = 0.0) -> None:
+        r"""Offer each indicator, and each pair, a Metropolis flip in random order. The result is reversible.
 
-        The smooth density is :math:`\exp(c (b'x - x'Px / 2))`, for ``linear`` :math:`b` and ``sharpness`` :math:`c`,
-        ``(..., 1)``. A refusal changes nothing, so each pass of the loop goes straight to the next accepted flip.
+        A refusal changes nothing, so each pass of the loop goes straight to the next accepted flip.
+
+        Args:
+            linear: :math:`b` in the smooth density :math:`\exp(c (b'x - x'Px / 2))`.
+            sharpness: :math:`c`, of shape ``(..., 1)``.
+            share: The chance that a flip is offered at all.
+            least: Flips are passed over unless they span this much of :math:`b_A' P_{AA}^{-1} b_A`, a squared z score.
         """
-        spikes, tableau = self.spikes, self.tableau
-        if not spikes.count:
+        if not self.spikes.count:
             return
-        solved, first = tableau.solve(linear), spikes.members[:, 0]
-        turn, chance = solved.new_empty(2, *solved.shape[:-1], spikes.count).uniform_()
-        threshold, narrowing = chance.log(), sharpness.log() * spikes.real.sum(-1)
+        tableau, solved = self.tableau, self.tableau.solve(linear)
+        turn, chance = solved.new_empty(2, *solved.shape[:-1], len(self._members)).uniform_()
+        turn, threshold = turn.masked_fill(turn > share, torch.inf), chance.log()
+        sharpness = sharpness * torch.ones_like(solved[..., :1])
         while True:
-            outside = tableau.outside[..., first]
-            sign = 2 * outside - 1
-            distance, log_size = self._pivots(tableau.matrix, sign, solved)
-            slab = sign * self._own if self._slab is None else self._pivots(self._slab.matrix, sign, solved)[1]
-            gain = (sharpness * distance - narrowing) / 2 + spikes.odds_given((1 - outside) @ spikes.fellows)
-            now, which = torch.where(sign * gain + (slab - log_size) / 2 > threshold, turn, torch.inf).min(-1)
+            log_ratio, span = self._weigh(solved, sharpness)
+            now, which = torch.where((log_ratio > threshold) & (span >= least), turn, torch.inf).min(-1)
             flips = now < torch.inf
             if not flips.any():
                 return
-            turn = turn.masked_fill(turn <= now.unsqueeze(-1), torch.inf)
-            directions = spikes.real[which] * flips.unsqueeze(-1) * sign.gather(-1, which.unsqueeze(-1))
-            for at, direction in zip(spikes.members[which].split(1, -1), directions.split(1, -1), strict=True):
+            turn, members = turn.masked_fill(turn <= now.unsqueeze(-1), torch.inf), self._members[which]
+            directions = self._real[which] * flips.unsqueeze(-1) * (2 * tableau.outside.gather(-1, members) - 1)
+            for at, direction in zip(members.split(1, -1), directions.split(1, -1), strict=True):
                 if self._slab is not None:
                     self._slab.sweep(at, direction, solved)
                 solved = tableau.sweep(at, direction, solved)
 
-    def _pivots(self, matrix: Tensor, sign: Tensor, solved: Tensor) -> tuple[Tensor, Tensor]:
-        r""":math:`u' S^{-1} u` and :math:`\log |S|` for each group's ``solved`` and signed block of ``matrix``."""
-        members, real = self.spikes.members, self.spikes.real
-        if members.shape[1] == 1:
-            pivots = matrix.diagonal(dim1=-2, dim2=-1)[..., members[:, 0]] * sign
-            return solved[..., members[:, 0]].square() / pivots, pivots.log()
-        root = restrict(matrix[..., members[:, :, None], members[:, None]] * sign[..., None, None], real)
-        white = torch.linalg.solve_triangular(root, (solved[..., members] * real).unsqueeze(-1), upper=False)
-        return white.square().sum((-2, -1)), 2 * root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+    def _weigh(self, solved: Tensor, sharpness: Tensor) -> tuple[Tensor, Tensor]:
+        """Each flip's log ratio of posterior masses, and its span, which is the same from both its ends."""
+        spikes, outside = self.spikes, self.tableau.outside[..., self.spikes.members[:, 0]]
+        sign, others = 2 * outside - 1, (1 - outside) @ spikes.fellows
+
+        def evidence(members: Tensor, real: Tensor) -> tuple[Tensor, Tensor]:
+            fit, log_size = _pivots(self.tableau.matrix, solved, members, real)
+            if self._slab is not None:
+                log_size = log_size - _pivots(self._slab.matrix, solved, members, real)[1]
+            return fit, (sharpness * fit - log_size) / 2
+
+        constant = ((0 if spikes.coupled else self._own) - sharpness.log() * spikes.real.sum(-1)) / 2
+        prior = sign * (constant + spikes.odds_given(others))
+        fit, log_ratio = evidence(spikes.members, spikes.real)
+        if self.pairs is None:
+            return log_ratio + prior, fit.abs()
+        first, second = self.pairs.T
+        later = others[..., second] + sign[..., first] * spikes.fellows[first, second]
+        both = prior[..., first] + sign[..., second] * (constant[..., second] + spikes.log_odds[second, later.long()])
+        joint_fit, joint = evidence(self._members[spikes.count :], self._real[spikes.count :])
+        corners = torch.stack([torch.zeros_like(joint_fit), fit[..., first], fit[..., second], joint_fit])
+        spans = fit.abs(), corners.amax(0) - corners.amin(0)
+        return torch.cat([log_ratio + prior, joint + both], -1), torch.cat(spans, -1)
+
+
+def _pivots(matrix: Tensor, vector: Tensor, members: Tensor, real: Tensor) -> tuple[Tensor, Tensor]:
+    r""":math:`u' S^{-1} u` and :math:`\log |\det S|`, for the parts of ``vector`` and ``matrix`` that each row picks."""
+    part, diagonal = vector[..., members], matrix.diagonal(dim1=-2, dim2=-1)[..., members]
+    # Batched factorisations are slow on tiny matrices, and these two sizes are the usual ones.
+    if members.shape[1] == 1:
+        return (part.square() / diagonal).squeeze(-1), diagonal.abs().log().squeeze(-1)
+    if members.shape[1] == 2 and real.all():
+        (u, v), (a, c), b = part.unbind(-1), diagonal.unbind(-1), matrix[..., members[:, 0], members[:, 1]]
+        determinant = a * c - b * b
+        return (c * u * u - 2 * b * u * v + a * v * v) / determinant, determinant.abs().log()
+    blocks = _masked(matrix[..., members[:, :, None], members[:, None]], real)
+    factors, order, _ = torch.linalg.lu_factor_ex(blocks)
+    solution = torch.linalg.lu_solve(factors, order, (part * real).unsqueeze(-1)).squeeze(-1)
+    return (part * solution).sum(-1), factors.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1)

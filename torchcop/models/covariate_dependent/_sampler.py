@@ -12,6 +12,7 @@ from torch import Tensor
 from torchcop.inference import newton
 from torchcop.inference.chains import ChainPlan
 from torchcop.inference.hmc import Record, State, evaluate
+from torchcop.inference.jumps import Jumps
 from torchcop.inference.sticky import StickyTrajectories, Surrogate
 from torchcop.models.covariate_dependent._sampler_density import Conditional, Folds, Section
 from torchcop.models.covariate_dependent._target import COPULA, Target
@@ -19,6 +20,7 @@ from torchcop.models.covariate_dependent._target import COPULA, Target
 _REFITS = (0.04, 0.1, 0.2, 0.3, 0.45, 0.6, 0.75)  # Shares of the warm-up.
 _FEWEST_BETWEEN_REFITS = 5
 _REMEMBERED = 4
+_JUMPS = 2
 # The second stage has a new target after each draw of the margins, and must forget the last one (Plummer 2015).
 _SECOND_STAGE_MOVES = 3
 
@@ -111,7 +113,7 @@ class _Hamiltonian:
 
     def __init__(self, precision: Tensor, warmup: int) -> None:
         self.precision, self.warmup = precision, warmup
-        self.trajectories = StickyTrajectories()
+        self.trajectories, self.jumps = StickyTrajectories(), Jumps()
         self.state: State | None = None
         self.refits = [0]
         for share in _REFITS:
@@ -126,8 +128,11 @@ class _Hamiltonian:
             self.information = [*self.information[1 - _REMEMBERED :], density.differentiate(position)[1].nanmean(0)]
             self.precision = density.section.curvature(torch.stack(self.information).nanmean(0))
             self.trajectories.restart()
+            self.jumps.restart()
         if self.state is None or changed:
             self.state = evaluate(density, position.clone())
         surrogate = Surrogate(self.precision, density.section.spikes)
         self.state, record = self.trajectories.step(density, self.state, surrogate, iteration < self.warmup)
+        for _ in range(_JUMPS if surrogate.spikes.count else 0):
+            self.state = self.jumps.step(density, self.state, surrogate, iteration < self.warmup)
         return self.state.position, record
