@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import pyro.distributions as dist
@@ -74,6 +74,9 @@ class _Draw(dist.Delta):
     def __init__(self, paths: Tensor, prior: AutoregressivePaths, log_ratio: Tensor) -> None:
         super().__init__(paths, event_dim=2, validate_args=False)
         self.prior, self.log_ratio = prior, log_ratio
+
+    def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> _Draw:
+        return _Draw(self.v.expand(*batch_shape, -1, -1), self.prior, self.log_ratio.expand(batch_shape))
 
     def log_prob(self, value: Tensor) -> Tensor:
         return self.prior.log_prob(value) - self.log_ratio
