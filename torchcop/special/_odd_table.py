@@ -7,7 +7,7 @@ costs one small matrix product, and not a new fit.
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,7 @@ _MOST_POINT = 1489.0
 # Few long series need few exact values. They are cut into many short ones, which are quick to evaluate.
 _FITTED_PIECES, _FITTED_TERMS = 16, 20
 _PIECES, _POINT_TERMS = 512, 5
-_BLOCK = 2**12
+_BLOCK, _PATCH_BLOCK = 2**12, 2**13
 _POINTS_FOR_A_TABLE = 160  # From here, each shape of a batch is worth a table of its own.
 
 
@@ -60,9 +60,11 @@ def _interpolate(exact: _Function, shape: Tensor, x: Tensor, size: Tensor) -> Te
     panels = level.detach().floor()
     first, last = (int(each) for each in panels.aminmax())
     which, across = panels.long() - first, 2 * (level - panels) - 1
-    table = torch.cat([_fit_panel(exact, panel) for panel in range(first, last + 1)])
     if torch.broadcast_shapes(shape.shape, x.shape).numel() < _POINTS_FOR_A_TABLE * shape.numel():
-        return x * _Patches.apply(table, *torch.broadcast_tensors(piece + which * _PIECES, along, across), 0, 0)
+        places = torch.broadcast_tensors(piece + which * _PIECES, along, across)
+        tracked = along.requires_grad or across.requires_grad
+        return x * _Patches.apply(_join_panels(exact, first, last), *places, tracked)[0]
+    table = torch.cat([_fit_panel(exact, panel) for panel in range(first, last + 1)])
     powers = across.reshape(-1, 1, 1) ** torch.arange(_SHAPE_TERMS, device="cpu")
     weights = torch.nn.functional.one_hot(which.reshape(-1), last - first + 1).unsqueeze(-1) * powers
     tables = weights.flatten(1) @ table.view(-1, _PIECES * _POINT_TERMS, _SHAPE_TERMS).mT.flatten(0, 1)
@@ -93,43 +95,65 @@ def _look_up(table: Tensor, piece: Tensor) -> Sequence[Tensor]:
 
 
 class _Patches(torch.autograd.Function):
-    """A partial derivative of each element's own polynomial in two variables.
+    """Each element's own polynomial in two variables and, if ``with_slopes``, its two slopes from the same pass.
 
-    Autograd would keep sixty coefficients for each element. This looks them up again instead.
+    Autograd would keep sixty coefficients for each element. The table is ``(power across, power along, cell)``.
     """
 
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(table: Tensor, cell: Tensor, along: Tensor, across: Tensor, by_along: int, by_across: int) -> Tensor:
+    def forward(table: Tensor, cell: Tensor, along: Tensor, across: Tensor, with_slopes: bool) -> tuple[Tensor, ...]:
         results = []
-        blocks = (each.reshape(-1).split(_BLOCK) for each in (cell, along, across))
+        blocks = (each.reshape(-1).split(_PATCH_BLOCK) for each in (cell, along, across))
         for cells, alongs, acrosses in zip(*blocks, strict=True):
-            terms = table.index_select(0, cells) @ _powers(acrosses, _SHAPE_TERMS, by_across).unsqueeze(-1)
-            results.append((terms.squeeze(-1) * _powers(alongs, _POINT_TERMS, by_along)).sum(-1))
-        return torch.cat(results).view(cell.shape)
+            index = cells.expand(table.shape[1], -1)
+            terms, changes = _horner((each.gather(1, index) for each in table.unbind()[::-1]), acrosses, with_slopes)
+            value, slope = _horner(terms.unbind()[::-1], alongs, with_slopes)
+            results.append(
+                (value, slope, _horner(changes.unbind()[::-1], alongs, False)[0]) if with_slopes else (value,)
+            )
+        return tuple(torch.cat(each).view(cell.shape) for each in zip(*results, strict=True))
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.save_for_backward(*inputs[:4])
-        ctx.orders = inputs[4:]
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+        ctx.mark_non_differentiable(*output[1:])
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(*inputs[:4], *output[1:])
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        (i, j), saved, needed = ctx.orders, ctx.saved_tensors, ctx.needs_input_grad
-        along = gradient * _Patches.apply(*saved, i + 1, j) if needed[2] else None
-        across = gradient * _Patches.apply(*saved, i, j + 1) if needed[3] else None
-        return None, None, along, across, None, None
+    def backward(ctx: Any, gradient: Tensor | None, *_: Any) -> tuple[Tensor | None, ...]:
+        if gradient is None:
+            return (None,) * 5
+        table, cell, along, across, *slopes = ctx.saved_tensors
+        if torch.is_grad_enabled() or not slopes:
+            slopes = [_Patches.apply(_derivative(table, axis), cell, along, across, True)[0] for axis in (1, 0)]
+        return None, None, gradient * slopes[0], gradient * slopes[1], None
 
 
-def _powers(x: Tensor, terms: int, order: int) -> Tensor:
-    """The derivatives of this order of ``1, x, x^2, ...``, of shape ``(len(x), terms)``."""
-    result = x.new_zeros(terms, len(x))
-    result[order : order + 1] = math.factorial(order)
-    rows = result.unbind()
-    for power in range(order + 1, terms):
-        torch.addcmul(rows[power], rows[power - 1], x, value=power / (power - order), out=rows[power])
-    return result.T.contiguous()
+def _horner(coefficients: Iterable[Tensor], x: Tensor, with_slope: bool) -> tuple[Tensor, Tensor]:
+    """A polynomial from its highest power down, and its slope if that is wanted. It overwrites the coefficients."""
+    remaining = iter(coefficients)
+    value = next(remaining)
+    slope = torch.zeros_like(value)
+    for coefficient in remaining:
+        if with_slope:
+            torch.addcmul(value, slope, x, out=slope)
+        value = coefficient.addcmul_(value, x)
+    return value, slope
+
+
+def _derivative(table: Tensor, axis: int) -> Tensor:
+    """The table of the polynomials' slopes, in the same shape."""
+    powers = torch.arange(table.shape[axis], device="cpu").view(-1, *[1] * (2 - axis))
+    return (table * powers).roll(-1, axis)
+
+
+@functools.lru_cache(maxsize=16)
+def _join_panels(exact: _Function, first: int, last: int) -> Tensor:
+    """In the layout of ``_Patches``."""
+    with torch.inference_mode(False):
+        return torch.cat([_fit_panel(exact, panel) for panel in range(first, last + 1)]).permute(2, 1, 0).contiguous()
 
 
 @functools.cache

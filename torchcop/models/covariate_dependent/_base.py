@@ -104,9 +104,10 @@ class RowsModel(Model):
         missing = (lower == -math.inf) & (upper == math.inf)
         if (ranges := (lower != upper) & ~missing).any():
             row, column = ranges.nonzero()[0].tolist()
+            label = row if index is None else row_label(index, row)
             raise DataError(
-                f"Column {self.names[column]!r} has an interval in row {row if index is None else row_label(index, row)}"
-                ", but this model takes exact or missing values. For censored ones, use Multivariate."
+                f"Column {self.names[column]!r} has an interval in row {label}, but this model takes exact or missing "
+                "values. For censored ones, use Multivariate."
             )
         return lower.masked_fill(missing, math.nan)
 

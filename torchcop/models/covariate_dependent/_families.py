@@ -103,7 +103,7 @@ class PairFamily(Family):
     def measures(self, predictors: Predictors, pair: tuple[int, int]) -> dict[str, Tensor]:
         base = self._unrotated(predictors)
         if isinstance(base, copulas.JoeClaytonCopula):
-            tau = 1 - _joe_clayton.discordance(2 / base.theta, base.delta)
+            tau = 1 - _joe_clayton.Discordance(2 / base.theta, base.delta).value
         else:
             tau = base.kendall_tau()
         corners = ("upper_left_tail", "lower_right_tail") if self.rotation % 180 else ("lower_tail", "upper_tail")

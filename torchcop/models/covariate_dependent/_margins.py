@@ -64,7 +64,7 @@ class Margins:
         return [f"{self.names[column]}.{feature.name}" for feature in SPLIT_T]
 
     def free_blocks(self) -> dict[int, tuple[Tensor, Tensor, Tensor]]:
-        """For each jointly estimated GARCH series, in the panel's order: its free numbers, and their prior mean and sd."""
+        """For each joint GARCH series, in the panel's order: its free numbers, and their prior mean and sd."""
         if self.panel is None or not self.joint:
             return {}
         return {

@@ -112,7 +112,7 @@ class RowPredictive(_Predictive):
 
 
 class Forecast(_Predictive):
-    """The joint distribution of the next rows, of shape ``(steps, series)``. A path has one draw of the coefficients."""
+    """The joint distribution of the next rows, of shape ``(steps, series)``. A path has one posterior draw."""
 
     def __init__(self, rows: Rows) -> None:
         self._rows, self.columns = rows, rows.model.names

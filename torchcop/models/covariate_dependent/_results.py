@@ -69,7 +69,7 @@ class Results(RowsModel):
     def impute(  # type: ignore[override]
         self, samples: Samples, y: Any = None, x: Any = None, *, draws: int | None = None, quantile: float | None = None
     ) -> pd.DataFrame:
-        """Each missing cell given its row and, under a volatility margin, the rows before. A ``y`` follows the fit's."""
+        """Each missing cell given its row and, under a volatility margin, those before. A ``y`` continues the fit."""
         if quantile is not None and not (isinstance(quantile, int | float) and 0 < quantile < 1):
             raise ValueError(f"quantile must be one number between 0 and 1, not {quantile!r}.")
         flat = self.layout.flat(

@@ -67,6 +67,9 @@ class InclusionPrior(NamedTuple):
         return (count + a).lgamma() + (total - count + b).lgamma() - whole + constant
 
 
+_EVEN_ODDS = InclusionPrior()
+
+
 @dataclass(frozen=True)
 class Target:
     """The likelihood of some rows, in float64. Predictors may have any batch on the left, and so may results.
@@ -88,7 +91,7 @@ class Target:
     margins: Margins
     y: Tensor
     missing: Tensor | None = None
-    inclusion: InclusionPrior = InclusionPrior()
+    inclusion: InclusionPrior = _EVEN_ODDS
     two_stage: bool = False
     first: int = 0
 

@@ -97,7 +97,7 @@ class CovariateDependent(Results):
         return Data(rest, {name: each[held] for name, each in batch.items()})
 
     def joint(self, batch: Batch) -> None:
-        """With every covariate in. The site is in the units of the Laplace approximation, where it is nearly N(0, I)."""
+        """With every covariate in. The site is whitened by the Laplace approximation, so it is nearly N(0, I)."""
         target = self.target(batch, live=True)
         zeros = batch["y"].new_zeros(target.size)
         hints: Any = {"init_value": zeros, "init_scale": 0.3 if self.has_weights else 0.9}
