@@ -59,7 +59,7 @@ def calibrate(model: Model, draws: Samples, sample: Batch, stream: Stream, numbe
     error = float((total - features @ weights).std())
     features, total = (
         torch.cat([features, torch.ones_like(features[:1])]),
-        torch.cat([total, total.new_tensor([model.rows])]),
+        torch.cat([total, total.new_tensor([stream.summary.rows])]),
     )
     for _ in range(_ITERATIONS):
         scaled = features * weights

@@ -140,7 +140,8 @@ class RowsModel(Model):
         batch, options = self.observed() if batch is None else batch, self.options
         blocks, margins = self.layout.blocks(batch, live), self.fitted_margins.to(batch["y"].device)
         inclusion, two_stage = options.inclusion_prior(), bool(options.two_stage)
-        return Target(blocks, self.layout.family, margins, batch["y"], batch.get("missing"), inclusion, two_stage)
+        rows = batch["y"], batch.get("missing")
+        return Target(blocks, self.layout.family, margins, *rows, inclusion, two_stage, weight=batch.get("weight"))
 
     def extend(self, samples: Samples, y: Any, x: Any = None) -> Self:
         (values, features, index), longer = self.read_later(y, x), copy.copy(self)

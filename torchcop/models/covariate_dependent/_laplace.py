@@ -55,7 +55,7 @@ def laplace(target: Target, start: Tensor | None = None) -> Laplace:
         if block.design is None:
             mean[at] = free[block.part][0]
     flat = _in_stages(target, mean if start is None else start, _START, fresh=start is None)
-    if not target.two_stage and target.blocks[0].part != COPULA:
+    if not target.two_stage and (target.blocks[0].part != COPULA or target.weight is not None):
         flat = _climb(target.log_likelihood, target.blocks, flat, _START, lambda at: _root(target, at))
     return Laplace(flat, _root(target, flat))
 

@@ -84,6 +84,7 @@ class Target:
         inclusion: The indicators' prior.
         two_stage: Whether the margins' coefficients are to learn nothing from the copula.
         first: The position of the first row among those that the margins have seen.
+        weight: How many rows of a stream each row stands for in :meth:`log_likelihood`, or None for one.
     """
 
     blocks: Sequence[Block]
@@ -94,6 +95,7 @@ class Target:
     inclusion: InclusionPrior = _EVEN_ODDS
     two_stage: bool = False
     first: int = 0
+    weight: Tensor | None = None
 
     @property
     def rows(self) -> int:
@@ -148,7 +150,8 @@ class Target:
         densities, uniforms = self.all_margins(predictors)
         if self.two_stage:
             uniforms = [_detached(u) for u in uniforms]
-        return sum(densities, self.copula(predictors, uniforms))
+        total = sum(densities, self.copula(predictors, uniforms))
+        return total if self.weight is None else total * self.weight
 
     def _margins(
         self, columns: Iterable[int], predictors: Mapping[str, Tensor], cdf: bool

@@ -110,6 +110,8 @@ class CovariateDependent(Results):
         rows = target.log_likelihood(target.predictors(flat))
         if "counted" in batch:
             pyro.factor("likelihood", (rows * batch["counted"]).sum(-1))
+        elif "weight" in batch:
+            pyro.factor("likelihood", rows.sum(-1))
         else:
             pyro.factor("likelihood", rows.sum(-1) * ((self._counted_rows or self.rows) / target.rows))
 
@@ -179,6 +181,24 @@ class CovariateDependent(Results):
         count = min(max(2**22 // self.values.numel(), _CHECKED_DRAWS), 4 * _CHECKED_DRAWS)
         draws, log_ratios = approximation.weighted_sample(data.training, count, at_once)
         return check_importance_weights({"coefficients": self._coefficients(draws)}, log_ratios)
+
+    # Streams
+
+    @property
+    def stream_obstacle(self) -> str | None:
+        if self.is_series:
+            return "a volatility margin follows its rows in order"
+        if self.options.two_stage or self.has_weights:
+            return "two stages and networks end with a fit to all the rows at once"
+        return None
+
+    def stand_for(self, batch: Batch, rows: int, draws: Samples | None = None) -> None:
+        self._counted_rows = rows
+        self.start = laplace(self.target(batch), self.start.mode.to(batch["y"].device))
+
+    def row_log_likelihoods(self, draws: Samples, batch: Batch) -> Tensor:
+        target = self.target({name: each for name, each in batch.items() if name != "weight"})
+        return target.log_likelihood(target.predictors(self._coefficients(draws)))
 
     # Exact inference
 

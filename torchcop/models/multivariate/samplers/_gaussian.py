@@ -59,6 +59,9 @@ class GaussianGibbs:
         self._move(state, position, moved)
         return divergent | failed
 
+    def resumed(self) -> None:
+        self._left = None
+
     def _position(self, state: State) -> Tensor:
         """The correlation's numbers, and the log scales of any ranked columns."""
         target = self.target
