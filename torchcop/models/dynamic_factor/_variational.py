@@ -68,17 +68,15 @@ def check(model: DynamicFactor, approximation: Approximation, batch: Batch) -> d
     Chains that start from the posterior stay in it. So each parameter's entries are pooled, and a large panel needs no
     more iterations than a small one. A parameter fails if its means are surely more than 0.5 sd from the chains', in
     the root mean square, if one is surely more than 1 sd away, or if its sds are surely off by more than 30%. It also
-    fails if the chains have not left their start. All is measured on the real line.
+    fails if the chains have not left their start.
     """
-    structure, shown = model.structure, model.shown()
-    chains = min(max(_CHAIN_CELLS // batch["scores"].numel(), 1), 8)
+    shown, chains = model.shown(), min(max(_CHAIN_CELLS // batch["scores"].numel(), 1), 8)
     start, probe = approximation.sample(chains, paths=True), copy.copy(model)
     probe.sampler = "hamiltonian"
     with torch.enable_grad():
         exact = probe.sample_posterior(batch, ChainPlan(chains, _WARM_UP, _DRAWS), start).samples
     fitted, first, exact = (
-        pick(structure.unconstrain(each), shown)
-        for each in (model.report(approximation.sample(_GUIDE_DRAWS)), model.report(start), exact)
+        pick(each, shown) for each in (model.report(approximation.sample(_GUIDE_DRAWS)), model.report(start), exact)
     )
     problems, shifts, ratios = [], {}, {}
     for name, guide in fitted.items():

@@ -145,8 +145,12 @@ class DynamicFactor(FilterResults):
         return FactorGuide(self)
 
     def training_plan(self) -> TrainingPlan:
-        particles = _CELLS_IN_A_STEP // max(self.observed["scores"].numel(), 1) if self.rows else 1
-        return TrainingPlan(steps=300, learning_rate=0.1, particles=min(max(particles, 1), 8))
+        if not self.rows:
+            return TrainingPlan(steps=400, learning_rate=0.1)
+        # Factors can turn into each other, and skewness trades off with the tails. Both make slow directions.
+        slow = self.factors > 1 or self.structure.covariates or "skewness" in self.structure.priors
+        particles = min(max(_CELLS_IN_A_STEP // self.observed["scores"].numel(), 1), 8)
+        return TrainingPlan(steps=400 if slow else 200, learning_rate=0.1, particles=particles)
 
     def optimizer(self, guide: nn.Module, learning_rate: float) -> torch.optim.Optimizer:
         if not isinstance(guide, FactorGuide) or not self.structure.dynamics.moves:
