@@ -24,7 +24,7 @@ from torchcop.models.state_space._filter import _resample
 
 REPLICATES = 4
 _CELLS_A_DAY, _FEWEST_PARTICLES, _MOST_PARTICLES = 2**18, 16, 256
-_CELLS_AT_ONCE, _FIRST_STEPS, _LAST_STEPS = 2**16, 12, 20
+_CELLS_AT_ONCE, _FIRST_STEPS, _LAST_STEPS = 2**16, 8, 60
 _BLOCK_PARTICLES, _TILTS, _ENOUGH_SHARE = 512, 6, 0.2
 
 
@@ -105,8 +105,7 @@ class SeriesFilter(Filter):
     def _foresee(self, days: Day, covariates: Tensor | None) -> Tensor:
         """The modes under the long-run loadings, which start each day's search."""
         nodes = Nodes.of(self._usual_loadings(covariates).unsqueeze(2), days.values.new_ones(1))
-        zeros = days.values.new_zeros(self._common.size, days.values.shape[-1])
-        return self._common.climb(zeros, nodes, days, _FIRST_STEPS).mode
+        return self._common.climb(self._common.guess(days), nodes, days, _FIRST_STEPS).mode
 
     def _update(self, beliefs: Beliefs, day: Day, covariates: Tensor | None, known: Tensor) -> tuple[Tensor, Beliefs]:
         typical = self._quadrature(beliefs.pooled(self.replicates), covariates)

@@ -14,9 +14,11 @@ from torch import Tensor
 
 from torchcop.inference.diagnostics import Samples
 from torchcop.inference.path_guide import LOG_ROOT_TWO_PI
+from torchcop.models.dynamic_factor._mixing import StudentT
 from torchcop.models.dynamic_factor._structure import Structure
+from torchcop.models.dynamic_factor._tables import Knots
 
-_REACH, _STEP = 40, 1 / 64
+_REACH, _STEP, _SCAN_STRIDE = 40, 1 / 64, 16
 _LEAST_CURVATURE, _LONGEST_STEP, _CLOSE_ENOUGH = 0.5, 3.0, 0.5
 _USUAL_WIDTH, _WIDE_SHARE = 1.05, 1 / 8
 
@@ -95,8 +97,11 @@ class Common:
             law.groups.to(like.device),
         )
         scores = torch.linspace(-_REACH, _REACH, round(2 * _REACH / _STEP) + 1).to(like)
-        log_scale = -law.log_mixing(p, law.latents(p, scores.expand(law.latent_count, -1))) / 2
-        # Differences over many steps, since the law's own interpolation has slight kinks.
+        log_scale = scores.new_zeros(law.group_count, len(scores))
+        if isinstance(law, StudentT):
+            knots = Knots(scores[-1])
+            log_scale = -knots.reader(scores)(law._exact_quantiles(p, knots.scores)) / 2
+        # Differences over many steps, since the interpolation has slight kinks.
         slope = _smooth_slope(log_scale)
         self._table = torch.stack([log_scale[:, :-1], log_scale.diff(), slope[:, :-1], _smooth_slope(slope)[:, :-1]])
         self._members = (self._groups == torch.arange(law.group_count, device=like.device).unsqueeze(-1)).to(like)
@@ -105,9 +110,22 @@ class Common:
         if law.latent_count > 1:
             self._places[:, -1] = torch.eye(self.size).to(like)[self.factors :]
 
-    def log_mixing(self, common: Tensor) -> Tensor:
-        r""":math:`\log \zeta`, of shape ``(groups, batch)``."""
-        return -2 * self._log_scales(common)[0]
+    def guess(self, day: Day) -> Tensor:
+        """Factors of 0, and the scores that a scan finds best for uncorrelated series.
+
+        From a score of 0, Newton's method would take a step for each power of e in a wild value.
+        """
+        factors = day.values.new_zeros(self.factors, day.values.shape[-1])
+        if self.size == self.factors:
+            return factors
+        log_scale = self._table[0, :, ::_SCAN_STRIDE, None]
+        scores = (_STEP * _SCAN_STRIDE) * torch.arange(log_scale.shape[1]).to(factors) - _REACH
+        terms = [(log_scale, 1), (-(2 * log_scale).exp() / 2, day.values.square())]
+        if self._skewness is not None:
+            terms.append((-(-2 * log_scale).exp() / 2, self._skewness.square()))
+        fit = sum(each * (self._members @ (cells * day.seen)).unsqueeze(1) for each, cells in terms)
+        fit = fit.sum_to_size(self.size - self.factors, *fit.shape[1:]) - scores.square().unsqueeze(-1) / 2
+        return torch.cat([factors, scores[fit.nan_to_num(-math.inf).argmax(1)]])
 
     def weigh(self, common: Tensor, nodes: Nodes, day: Day) -> tuple[Tensor, Tensor]:
         """The joint log density ``(batch,)`` of ``common`` and the day, and the nodes' weights given both."""
