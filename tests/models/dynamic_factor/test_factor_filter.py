@@ -156,7 +156,8 @@ def test_states_that_barely_move_give_the_constant_copula_even_on_wild_days(opti
     cells.seen[:, 4], cells.seen[1:, 5] = 0.0, 0.0
     exact, done = structure.log_density(p, p["loading_mean"][..., None], cells), run(structure, p, cells)
     errors = done.log_densities.std(-1) / math.sqrt(8)
-    assert ((done.scores() - exact).abs() < 5 * errors + 2e-3 + 1e-5 * exact.abs()).all() and errors.max() < 0.03
+    assert ((done.scores() - exact).abs() < 5 * errors + 2e-3 + 1e-5 * exact.abs()).all()
+    assert errors.max() < 0.03
     assert done.log_densities[4:].eq(0).all()
 
 

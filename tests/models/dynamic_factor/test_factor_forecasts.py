@@ -55,7 +55,8 @@ def test_scores_are_the_same_in_pieces_and_leave_the_generator_alone(options):
     scores, longer = posterior.log_score(y[ROWS:]), posterior.extend(y[ROWS:14])
     torch.testing.assert_close(longer.log_score(y[14:]), scores[2:], atol=1e-6, rtol=0)
     torch.testing.assert_close(posterior_of(y[:14], **options).log_score(y[14:]), scores[2:], atol=1e-6, rtol=0)
-    assert torch.equal(state, torch.get_rng_state()) and scores[3] == 0
+    assert torch.equal(state, torch.get_rng_state())
+    assert scores[3] == 0
     path = torch.tensor(y[ROWS:].to_numpy())
     torch.testing.assert_close(posterior.forecast(6).log_prob(path), scores.sum())
     assert posterior.likelihood(y[ROWS:]).loc["total", "log_likelihood"] == pytest.approx(float(scores.sum()))
@@ -67,7 +68,9 @@ def test_new_rows_cost_only_their_own_days_and_a_saved_fit_agrees(monkeypatch, t
     y, days, then = panel(18), [], _filter_results.Pass.then
     monkeypatch.setattr(_filter_results.Pass, "then", lambda *a: days.append(a[-1].seen.shape[-1]) or then(*a))
     posterior = posterior_of(y[:ROWS])
-    assert "filtered_loadings" in posterior.states and posterior.states["loadings"] and not days
+    assert "filtered_loadings" in posterior.states
+    assert posterior.states["loadings"]
+    assert not days
     longer = posterior.extend(y[ROWS:15])
     scores = longer.log_score(y[15:17])
     longer.forecast(2), longer.likelihood(), posterior.predict()
@@ -111,7 +114,8 @@ def test_a_forecast_starts_from_the_filtered_loadings_and_returns_to_their_long_
 
     long_run = mean_scaled(0.6, 0.3 / 0.36, math.exp) * mean_scaled(0.6, 0.3 / 0.36, float)
     first, last = correlation_of(draws)[[0, -1]]
-    assert first < -0.3 and abs(last - long_run) < 4 * 1.2 / 8000**0.5
+    assert first < -0.3
+    assert abs(last - long_run) < 4 * 1.2 / 8000**0.5
     assert stats.kstest(draws[:, 3, 1], "uniform").pvalue > 1e-3
 
 
@@ -148,8 +152,10 @@ def test_shapes_and_refusals():
     y = panel(ROWS + 2)
     posterior = posterior_of(y[:ROWS], copula="gaussian", dynamics="constant")
     forecast, prediction = posterior.forecast(2), posterior.predict()
-    assert forecast.sample((0,)).shape == (0, 2, 3) and prediction.sample().shape == (3,)
-    assert forecast.quantile([0.1, 0.9]).shape == (2, 2, 3) and prediction.condition({1: 0.5}).columns == ["a", "c"]
+    assert forecast.sample((0,)).shape == (0, 2, 3)
+    assert prediction.sample().shape == (3,)
+    assert forecast.quantile([0.1, 0.9]).shape == (2, 2, 3)
+    assert prediction.condition({1: 0.5}).columns == ["a", "c"]
     torch.testing.assert_close(forecast.mean, torch.full((2, 3), 0.5).double(), atol=0.006, rtol=0)
     for call, message in (
         (lambda: posterior.log_score(y[-4:]), "continues the fitted series"),

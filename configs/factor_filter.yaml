@@ -1,0 +1,3 @@
+days: 500
+particles: 10000
+repeats: 6

@@ -1,0 +1,3 @@
+folder: outputs/factor_study
+figures: docs/figures
+options: {margins: sv, method: svi}
