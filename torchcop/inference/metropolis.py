@@ -38,8 +38,8 @@ class LearntProposal:
     """Either a jump to an independent draw from a t distribution, or a random walk's step.
 
     Both have the shape of the warm-up's draws. Jumps give nearly independent draws where that shape fits, and a problem
-    in which they often fail mostly walks. Chains lie along the first axis and share their tuning. Further batch axes are
-    separate problems.
+    in which they often fail mostly walks. Chains lie along the first axis and share their tuning. Further batch axes
+    are separate problems.
 
     Args:
         scale: A guess ``(..., n)`` at the standard deviations.

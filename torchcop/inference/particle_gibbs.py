@@ -28,8 +28,10 @@ def particle_gibbs(
     log_weights = paths.new_empty(length, *paths.shape[:-2], particles)
     for time, cloud in enumerate(clouds):
         if time:
-            parents = _resample(clouds[time - 1], log_weights[time - 1], particles)
-            cloud.normal_().mul_(spread).add_(drift).addcmul_(prior.persistence, parents)
+            cloud.normal_().mul_(spread).add_(drift)
+            cloud[..., 1:].addcmul_(
+                prior.persistence, _resample(clouds[time - 1], log_weights[time - 1], particles - 1)
+            )
         else:
             cloud.normal_().mul_(spread * prior._first.rsqrt()).add_(prior.level)
         cloud[..., 0] = paths[..., time]
@@ -42,9 +44,9 @@ def particle_gibbs(
 
 
 def _resample(cloud: Tensor, log_weights: Tensor, count: int) -> Tensor:
-    """Independent draws ``(..., paths, count)`` among the particles."""
+    """Multinomial draws ``(..., paths, count)`` among the particles, in their order."""
     ends = log_weights.softmax(-1).cumsum(-1)
-    # Only rounding can leave the last end under a uniform draw.
-    ends[..., -1] = 1
-    chosen = torch.searchsorted(ends, ends.new_empty(*ends.shape[:-1], count).uniform_())
-    return cloud.gather(-1, chosen.unsqueeze(-2).expand(*cloud.shape[:-1], count))
+    # Uniform draws that come sorted, from exponential gaps, halve the time of the search.
+    sums = ends.new_empty(*ends.shape[:-1], count + 1).uniform_(torch.finfo(ends.dtype).tiny, 1).log_().cumsum(-1)
+    chosen = torch.searchsorted(ends, sums[..., :-1] * (ends[..., -1:] / sums[..., -1:]))
+    return cloud.gather(-1, chosen.clamp_(max=ends.shape[-1] - 1).unsqueeze(-2).expand(*cloud.shape[:-1], count))

@@ -27,7 +27,8 @@ def path_prior(state: State, free: Samples, shape: torch.Size) -> Autoregressive
 def draw_given_paths(state: State) -> None:
     """Each in turn from its conjugate conditional distribution (Creal and Tsay 2015, section 4.2)."""
     (of_level, of_persistence, of_variance), states = (state.structure.priors[name] for name in _NAMES), state.states
-    assert isinstance(of_level, NormalPrior) and isinstance(of_persistence, NormalPrior)
+    assert isinstance(of_level, NormalPrior)
+    assert isinstance(of_persistence, NormalPrior)
     assert isinstance(of_variance, InverseGammaPrior)
     prior = path_prior(state, state.free, states.shape)
     centred, variance = states - prior.level, prior.innovation_variance[..., 0]

@@ -1,4 +1,4 @@
-"""Metropolis steps for the mixing variables and their law's parameters."""
+"""Metropolis steps, given the factors, for the mixing variables and the parameters of one group or one series."""
 
 import torch
 from torch import Tensor
@@ -7,71 +7,17 @@ from torchcop.inference.diagnostics import Samples
 from torchcop.inference.metropolis import LearntProposal, accept, step_each
 from torchcop.models.dynamic_factor._integrals import Days, MixingPrior, _Scales
 from torchcop.models.dynamic_factor._mixing import StudentT
-from torchcop.models.dynamic_factor.samplers._collapsed import Collapsed, group_terms, log_days, pooled_frame
+from torchcop.models.dynamic_factor.samplers._collapsed import group_terms
 from torchcop.models.dynamic_factor.samplers._state import State, choose
 
-_TAILS = ("df", "tempering")
-
-
-class CommonMove:
-    """Moves what all the series share, under :class:`Collapsed`: the loadings' scale, the tails, and the skewing.
-
-    Each is one coordinate, along a fixed direction. A path moves with its mean, so its prior density stays as it is.
-    """
-
-    def __init__(self, state: State) -> None:
-        law, layout, level = state.structure.law, state.structure.layout, state.free["loading_mean"].mean(0)
-        self.directions = {"loading_mean": torch.where(layout.in_logs(level.device), 1.0, level)}
-        self.directions["loading_mean"] *= layout.free(level.device)
-        if law.latent_count == 1:
-            self.directions |= {name: torch.ones_like(state.free[name][0]) for name in _TAILS if name in law.priors}
-        if "skewness" in law.priors:
-            # The first factor can take up a skewing in proportion to its loadings.
-            loadings = layout.loadings(level.unsqueeze(-1))[..., 0]
-            self.directions["skewness"] = loadings[:, 0] * (1 + loadings.square().sum(-1)).rsqrt()
-        scales = [0.7 if name == "loading_mean" else 3.0 for name in self.directions]
-        self.proposal = LearntProposal(level.new_tensor(scales) / (state.cells.seen.shape[-1] + 20) ** 0.5)
-
-    def step(self, state: State, tune: bool) -> None:
-        target, position = Collapsed(state), self._position(state)
-        if state.structure.law.latent_count == 1:
-            law, p = state.structure.law, state.parameters
-            frame = pooled_frame(law, p, target.days)
-            state.latents = step_each(lambda y: log_days(law, p, target.days, y).unsqueeze(-2), state.latents, *frame)
-            target.hold(state)
-        proposed, log_ratio = self.proposal.propose(position)
-        shifts = {
-            name: shift.view(-1, *(1,) * direction.dim()) * direction
-            for (name, direction), shift in zip(self.directions.items(), (proposed - position).T, strict=True)
-        }
-        free = {name: state.free[name] + shift for name, shift in shifts.items()}
-        p, states = state.structure.constrain(state.free | free), state.states + shifts["loading_mean"].unsqueeze(-1)
-        reshaped = len(free) > 1
-        x, log_margins = state.values(p) if reshaped else (state.x, state.log_margins)
-        value, latents = target(p, states, x)
-        log_ratio = log_ratio + value - target.value - (log_margins - state.log_margins).sum(-1)
-        accepted = accept(log_ratio := log_ratio + _prior_change(state, free, 1))
-        state.adopt(accepted, free)
-        state.states, state.latents = choose(accepted, states, state.states), choose(accepted, latents, state.latents)
-        if reshaped:
-            state.adopt_values(accepted, x, log_margins)
-        if tune:
-            self.proposal.learn(choose(accepted, proposed, position), log_ratio)
-
-    def _position(self, state: State) -> Tensor:
-        values = state.free | {"loading_mean": state.states.mean(-1)}
-        along = [
-            values[name].reshape(len(state.states), -1) @ direction.flatten() / direction.square().sum()
-            for name, direction in self.directions.items()
-        ]
-        return torch.stack(along, -1)
+TAILS = ("df", "tempering")
 
 
 class GroupMove:
     """Given the factors, each group moves its own tails. Independent mixing variables are drawn, then carried along."""
 
     def __init__(self, state: State) -> None:
-        self.names = [name for name in _TAILS if name in state.free]
+        self.names = [name for name in TAILS if name in state.free]
         like = torch.stack([state.free[name][0] for name in self.names], -1)
         self.proposal = LearntProposal(torch.full_like(like, 4 / (state.cells.seen.shape[-1] + 40) ** 0.5))
 
@@ -92,7 +38,7 @@ class GroupMove:
         latents = new.centre + stretch * (state.latents - old.centre)
         change = (new.log_density(latents) - old.log_density(state.latents) + stretch.log()).sum(-1)
         log_ratio = log_ratio + change.index_add(-1, groups, state.log_margins - log_margins)
-        accepted = accept(log_ratio := log_ratio + _prior_change(state, free, 2))
+        accepted = accept(log_ratio := log_ratio + state.log_prior_change(free, 2))
         state.adopt(accepted, free)
         state.adopt_values(accepted[:, groups], x, log_margins)
         if not law.comonotone:
@@ -135,15 +81,8 @@ class SkewnessMove:
         free = {"skewness": proposed.squeeze(-1)}
         x, log_margins = state.values(p | free)
         log_ratio = log_ratio + log_density(p | free, x, log_margins) - log_density(p, state.x, state.log_margins)
-        accepted = accept(log_ratio := log_ratio + _prior_change(state, free, 2))
+        accepted = accept(log_ratio := log_ratio + state.log_prior_change(free, 2))
         state.adopt(accepted, free)
         state.adopt_values(accepted, x, log_margins)
         if tune:
             self.proposal.learn(choose(accepted, proposed, position), log_ratio)
-
-
-def _prior_change(state: State, free: Samples, axes: int) -> Tensor:
-    """Summed over the parameters, and over all but their first ``axes`` axes."""
-    old = state.log_prior({name: state.free[name] for name in free})
-    changes = [new - old[name] for name, new in state.log_prior(free).items()]
-    return torch.stack([each.reshape(*each.shape[:axes], -1).sum(-1) for each in changes]).sum(0)

@@ -13,10 +13,11 @@ from torchcop.inference.paths import PathRecorder, PathSummary
 from torchcop.models.base import Batch
 from torchcop.models.dynamic_factor._structure import Cells, Structure
 from torchcop.models.dynamic_factor.samplers._collapsed import Collapsed, pooled_frame
+from torchcop.models.dynamic_factor.samplers._common import CommonMove
 from torchcop.models.dynamic_factor.samplers._conditional import draw_factors
 from torchcop.models.dynamic_factor.samplers._dynamics import draw_given_paths, path_prior
 from torchcop.models.dynamic_factor.samplers._loadings import ConstantLoadings, HamiltonianPaths, ParticlePaths
-from torchcop.models.dynamic_factor.samplers._mixing import CommonMove, GroupMove, SkewnessMove
+from torchcop.models.dynamic_factor.samplers._mixing import GroupMove, SkewnessMove
 from torchcop.models.dynamic_factor.samplers._state import State
 
 if TYPE_CHECKING:
@@ -37,8 +38,9 @@ class Scheme:
 
     def __init__(self, state: State, sampler: str, particles: int) -> None:
         structure, self.state = state.structure, state
-        self.common = CommonMove(state)
-        self.groups = GroupMove(state) if structure.law.latent_count and structure.law.group_count > 1 else None
+        self.moves: list[CommonMove | GroupMove] = [CommonMove(state)]
+        if structure.law.latent_count and structure.law.group_count > 1:
+            self.moves.append(GroupMove(state))
         self.skewness = SkewnessMove(state) if "skewness" in state.free else None
         self.paths: HamiltonianPaths | ParticlePaths | None = None
         if structure.dynamics.moves:
@@ -52,9 +54,8 @@ class Scheme:
         """``progress`` is the share of the warm-up that is done. From 1 on, nothing adapts."""
         state, tune = self.state, progress < 1
         divergent = state.states.new_zeros(len(state.states), dtype=torch.bool)
-        self.common.step(state, tune)
-        if self.groups is not None:
-            self.groups.step(state, tune)
+        for move in self.moves:
+            move.step(state, tune)
         if self.skewness is not None or self.paths is not None:
             # The steps above and below integrate the factors out, so these may serve only the steps in between.
             factors = draw_factors(state)

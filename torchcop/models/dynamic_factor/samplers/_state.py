@@ -39,6 +39,12 @@ class State:
         """Of each entry of these parameters."""
         return {name: self.structure.priors[name].log_prob(values) for name, values in free.items()}
 
+    def log_prior_change(self, free: Samples, axes: int) -> Tensor:
+        """On a move to these parameters, summed over them and over all but their first ``axes`` axes."""
+        old = self.log_prior({name: self.free[name] for name in free})
+        changes = [new - old[name] for name, new in self.log_prior(free).items()]
+        return torch.stack([each.reshape(*each.shape[:axes], -1).sum(-1) for each in changes]).sum(0)
+
     def adopt(self, accepted: Tensor, free: Samples) -> None:
         """Take the entries of these parameters that were accepted."""
         self.free.update({name: choose(accepted, values, self.free[name]) for name, values in free.items()})
