@@ -1,4 +1,4 @@
-"""Eight copulas for 200 stocks (Creal and Tsay 2015, section 4.4): in sample, held out, in pictures and in a backtest."""
+"""Eight copulas for 200 stocks (Creal and Tsay 2015, section 4.4): their scores, correlations and a backtest."""
 
 import json
 import resource
@@ -39,7 +39,7 @@ def fit_and_score(name: str, y: pd.DataFrame, rows: int, labels: pd.DataFrame, f
         options = options | {"margins": tc.load(earlier[0]).model.fitted_margins}
     model, started = tc.models.DynamicFactor(margins=options["margins"], **keywords), time.process_time()
     posterior = tc.fit(model, y[:rows], **{key: each for key, each in options.items() if key != "margins"})
-    result = {"fit_seconds": time.process_time() - started, "passed": posterior.diagnostics["passed"]}
+    result = {"fit_seconds": time.process_time() - started, "problems": posterior.diagnostics["problems"]}
     result["peak_gb"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     posterior.save(folder / name, overwrite=True)
     started = time.process_time()
@@ -89,7 +89,7 @@ def show_held_out(folder: Path) -> str:
         if (other := name.replace("moving", "constant")) in scores:
             gains = scores[name] - scores[other]
             print(
-                f"{name} less {other}: {gains.mean():.2f} ± {monthly_error(gains):.2f}, ahead on {(gains > 0).mean():.0%}"
+                f"{name} less {other}: {gains.mean():.2f} ± {monthly_error(gains):.2f}, wins {(gains > 0).mean():.0%}"
             )
     return best
 
@@ -117,10 +117,6 @@ def draw_correlations(folder: Path, labels: pd.DataFrame) -> Figure:
         spread.plot(paths.quantile(level), color=color, linewidth=0.8)
     spread.set_title(f"{len(pairs)} pairs within sectors: least, 20%, 50%, 80%, most", loc="left")
     return figure
-
-
-def backtest(posterior: tc.Posterior, y: pd.DataFrame, draws: int) -> Any:
-    return tc.evaluation.backtest(posterior.predict_each(y), y, (0.01, 0.05), draws=draws)
 
 
 def main(
@@ -162,7 +158,8 @@ def main(
         best = show_held_out(folder / "held_out")
     if "backtest" in parts:
         print(f"\nThe value at risk of equal holdings under {best}")
-        tested = backtest(tc.load(folder / "held_out" / best), y[split:], draws)
+        prediction = tc.load(folder / "held_out" / best).predict_each(y[split:])
+        tested = tc.evaluation.backtest(prediction, y[split:], (0.01, 0.05), draws=draws)
         show(tested.summary().T)
         tc.evaluation.plot_backtest(tested).savefig(figures / "factor_backtest.png", dpi=100)
 
