@@ -9,7 +9,17 @@ from scipy import stats
 import torchcop as tc
 from torchcop._processes import map_in_processes
 from torchcop.evaluation import backtest, cross_validate, expanding_window
-from torchcop.models import UCSV, Autoregressive, GaussianProcess, MarkovVine, Model, Multivariate, Regression
+from torchcop.models import (
+    UCSV,
+    Autoregressive,
+    CovariateDependent,
+    DynamicFactor,
+    GaussianProcess,
+    MarkovVine,
+    Model,
+    Multivariate,
+    Regression,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchcop.FitWarning")
 MLE = {"method": "mle", "progress": False}
@@ -153,3 +163,38 @@ def test_processes_give_the_same_result_and_warnings(y):
 def test_bad_input_is_refused(y, call, message):
     with pytest.raises(ValueError, match=message):
         call(y)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "model",
+    [
+        CovariateDependent("clayton"),
+        CovariateDependent("gaussian", "garch", select=False),
+        CovariateDependent("gumbel", "sv", select=False),
+        DynamicFactor("gaussian", margins="garch"),
+    ],
+    ids=["split_t", "garch", "sv", "dynamic factor"],
+)
+def test_no_prediction_of_a_risk_model_sees_its_own_day_or_a_later_one(model):
+    random = np.random.default_rng(2)
+    y = pd.DataFrame(random.normal(size=(150, 1)) + random.normal(size=(150, 2)), columns=["a", "b"])
+    x = None if isinstance(model, DynamicFactor) else random.normal(size=(150, 1))
+    result = expanding_window(model, y, x, start=140, fits=1, method="svi", steps=5, draws=50, progress=False)
+    posterior, later = pickle.loads(pickle.dumps(result.posteriors[0])), None if x is None else x[140:]
+    assert list(result.scores) == ["a", "b", "copula"]
+    assert np.allclose(result.scores.sum(axis=1), posterior.log_score(result.y, later))
+    crash = result.y.copy()
+    crash.iloc[5:] = -8.0
+    calm, wild = (backtest(posterior.predict_each(each, later), each, draws=500) for each in (result.y, crash))
+    assert np.allclose(calm.value_at_risk[:6], wild.value_at_risk[:6])
+    assert np.allclose(calm.value_at_risk[6:], wild.value_at_risk[6:]) != model.is_series
+    if model.is_series:
+        with pytest.raises(ValueError, match="Use expanding_window"):
+            cross_validate(model, y, x)
+
+
+def test_each_fold_has_a_checkpoint_of_its_own(y, tmp_path):
+    first, again = (cross_validate(Multivariate(), y, folds=2, checkpoint=tmp_path, **SHORT) for _ in range(2))
+    assert sorted(each.name for each in tmp_path.iterdir()) == ["fold-0", "fold-1"]
+    assert first.scores.equals(again.scores)
