@@ -80,3 +80,38 @@ def test_mistakes_are_named():
         trainer(max_steps=1).fit(CopulaModule(Regression()), loader(x, y))
     with pytest.warns(tc.FitWarning, match="no validation loader"):
         trainer(max_steps=1).fit(CopulaModule(Regression()), loader(y, x))
+
+
+@pytest.mark.filterwarnings("ignore::torchcop.FitWarning")
+@pytest.mark.parametrize("kind", ["frame", "loader", "own network"])
+def test_a_module_loads_from_lightnings_checkpoint(kind, train, tmp_path):
+    def model():
+        return Regression(torch.nn.Linear(2, 3)) if kind == "own network" else Regression(members=2, hidden=(4,))
+
+    module, run, path = CopulaModule(model()), trainer(max_steps=3, enable_progress_bar=False), tmp_path / "last.ckpt"
+    y, x = (each[:60] for each in train) if kind == "frame" else curved(60)
+    run.fit(module, *([loader(y, x)] if kind == "loader" else module.dataloaders(y, x)))
+    run.save_checkpoint(path)
+    if kind == "own network":
+        with pytest.raises(ValueError, match="Pass model="):
+            CopulaModule.load_from_checkpoint(path)
+    loaded = CopulaModule.load_from_checkpoint(path, **({"model": model()} if kind == "own network" else {}))
+    scores = [each.posterior(fallback=False, draws=20).log_score(y, x) for each in (module, loaded)]
+    torch.testing.assert_close(*scores, rtol=0, atol=0)
+
+
+def test_a_resumed_trainer_holds_out_the_same_rows_and_refuses_others(tmp_path, monkeypatch):
+    monkeypatch.setattr("torchcop.training._module_state._MOST_BYTES", 0)
+    (y, x), path, held = curved(60), tmp_path / "last.ckpt", []
+    for steps in (2, 4):
+        module, run = CopulaModule(Regression(members=1)), trainer(max_steps=steps, enable_progress_bar=False)
+        loaders = module.dataloaders(y, x)
+        run.fit(module, *loaders, ckpt_path=path if held else None)
+        run.save_checkpoint(path)
+        held.append(next(iter(loaders[1]))["score"])
+    assert torch.equal(*held)
+    with pytest.raises(tc.DataError, match="Pass it again"):
+        CopulaModule.load_from_checkpoint(path)
+    assert CopulaModule.load_from_checkpoint(path, y=y, x=x)._steps == 4
+    with pytest.raises(tc.DataError, match="other rows"):
+        CopulaModule.load_from_checkpoint(path, y=y + 1, x=x)

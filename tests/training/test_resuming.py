@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 
+import lightning
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -51,6 +52,7 @@ def rows(kind, count=40):
         "regression": (y, x),
         "counts": (y.abs().round(), x),
         "table": (table,),
+        "pair": (table[:, :2], y[:, None]),
         "binary": ((table > 0).double(),),
         "mixed": (torch.cat([table[:, :2], (table[:, 2:] > 0).double()], 1),),
         "ordinal series": (y.abs().round().clamp(max=2),),
@@ -105,6 +107,8 @@ def slow(*values):
         slow("Autoregressive", {}, "column"),
         slow("GaussianProcess", {}, "regression"),
         slow("UCSV", {}, "column"),
+        slow("CovariateDependent", {"copula": "gaussian", "margins": "rank"}, "pair"),
+        slow("CovariateDependent", {"copula": "clayton", "margins": "rank", "sampler": "newton"}, "pair"),
     ],
 )
 def test_every_sampler_resumes_to_the_same_draws(name, keywords, kind, monkeypatch, tmp_path):
@@ -127,7 +131,9 @@ def test_every_sampler_resumes_to_the_same_draws(name, keywords, kind, monkeypat
 def test_svi_resumes_to_the_same_fit(model, kind, options, monkeypatch, tmp_path):
     monkeypatch.setattr(models.Model, "check_by_mcmc", lambda *_: {"passed": True, "problems": []})
     options = SHORT | {"steps": 30, "warmup": 4, "draws": 4} | options
-    resumed, names = fit_through_kills(monkeypatch, tmp_path, 7 if "batch_size" in options else 17, model, *rows(kind), **options)
+    resumed, names = fit_through_kills(
+        monkeypatch, tmp_path, 7 if "batch_size" in options else 17, model, *rows(kind), **options
+    )
     assert names.count("svi") >= 2
     assert_same(resumed, tc.fit(model, *rows(kind), **options))
 
@@ -136,7 +142,11 @@ def test_svi_resumes_to_the_same_fit(model, kind, options, monkeypatch, tmp_path
 def test_a_guide_keeps_what_it_carries_between_steps(estimator, monkeypatch, tmp_path):
     monkeypatch.setattr(models.Model, "check_by_mcmc", lambda *_: {"passed": True, "problems": []})
     model = models.Multivariate("clayton")
-    keywords = {"latent": "va2", "estimator": "score"} if estimator == "score" else {"latent": "sequential", "persistent": True}
+    keywords = (
+        {"latent": "va2", "estimator": "score"}
+        if estimator == "score"
+        else {"latent": "sequential", "persistent": True}
+    )
     options = SHORT | {"steps": 8, "method": "svi", "guide": tc.guides.VBDA(model, **keywords)}
     resumed, _ = fit_through_kills(monkeypatch, tmp_path, 4, model, *rows("binary"), **options)
     assert_same(resumed, tc.fit(model, *rows("binary"), **options))
@@ -265,16 +275,26 @@ class Cliff(Location):
     """Turns to NaN after so many steps."""
 
     def joint(self, batch):
-        super().joint(batch | {"y": batch["y"] * torch.nan} if self.training and 160 < Location.calls < 170 else batch)
+        super().joint(batch | {"y": batch["y"] * torch.nan} if self.training and 60 < Location.calls < 70 else batch)
 
 
+@pytest.mark.filterwarnings(r"ignore:::lightning\..*")
 def test_a_diverging_fit_stops_with_its_last_good_state(monkeypatch):
+    class Recorder(lightning.Callback):
+        def on_train_batch_end(self, trainer, module, *_):
+            centres.append(module.guide.loc.detach().clone())
+
     monkeypatch.setattr(Location, "calls", 0)
-    (y,) = rows("column")
-    with pytest.warns(tc.FitWarning, match="diverged by step 175, and went back to step 125"):
-        posterior = tc.fit(Cliff(), y + 3, method="svi", steps=1000, learning_rate=0.2, progress=False)
-    assert posterior.diagnostics["diverged_at"] == posterior.diagnostics["steps"]
-    assert abs(posterior.samples["centre"].mean() - (y.mean() + 3)) < 2 * y.std() / len(y) ** 0.5
+    module, centres = tc.training.CopulaModule(Cliff()), []
+    quiet = dict.fromkeys(["logger", "enable_checkpointing", "enable_model_summary", "enable_progress_bar"], False)
+    with pytest.warns(tc.FitWarning, match="diverged by step 75, and went back to step 25"):
+        lightning.Trainer(max_steps=1000, callbacks=[Recorder()], **quiet).fit(
+            module, *module.dataloaders(*rows("column"))
+        )
+    assert len(centres) == 75
+    assert centres[-1].isnan().all()
+    assert torch.equal(module.guide.loc, centres[24])
+    assert module.posterior(fallback=False).diagnostics["diverged_at"] == 75
 
 
 @pytest.mark.parametrize("model", [models.Regression("linear"), models.Regression(members=2), models.Multivariate()])

@@ -16,6 +16,7 @@ from torchcop.inference.diagnostics import Samples
 from torchcop.models.base import Batch, Model
 from torchcop.training._batches import count_rows
 from torchcop.training._stream import Stream, encode_window
+from torchcop.training._team import Team
 
 _SPARE_DRAWS, _MOST_DRAWS = 32, 1024
 _CELLS_AT_ONCE = 2**17
@@ -24,9 +25,11 @@ _ITERATIONS, _LARGEST_FALL = 12, 4.0
 _LEAST_TOLERANCE, _TOLERATED_SHIFT = 0.25, 0.1
 
 
-def draw_anchors(approximation: Approximation) -> Samples:
+def draw_anchors(approximation: Approximation, team: Team) -> Samples:
     """Enough draws to fix a linear function of the parameters twice over."""
-    return approximation.sample(min(2 * _size(approximation) + _SPARE_DRAWS, _MOST_DRAWS))
+    # Every process draws, so that their generators stay in step.
+    own = approximation.sample(min(2 * _size(approximation) + _SPARE_DRAWS, _MOST_DRAWS))
+    return team.first(lambda: own)
 
 
 def tolerance(approximation: Approximation) -> float:

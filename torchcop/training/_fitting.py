@@ -124,7 +124,7 @@ class Fitting:
             module = self._adopt(Data(sample))
             self._train(module, Batches(sample, None), f"svi-{number}", pilot=number == 1)
             with local_pyro():
-                draws = run.team.first(lambda: _coreset.draw_anchors(module._approximate()))  # noqa: B023
+                draws = _coreset.draw_anchors(module._approximate(), run.team)
             error, weights = run.remembered(
                 f"weights-{number}",
                 lambda: _coreset.calibrate(self.model, draws, sample, stream, number),  # noqa: B023

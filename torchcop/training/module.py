@@ -227,5 +227,5 @@ class CopulaModule(SVISteps):
         if self._stream is not None and self._data is not None and "weight" in self._data.training:
             # So that the check compares the fit with all the rows.
             with local_pyro():
-                draws = self._team.first(lambda: _coreset.draw_anchors(self._approximate()))
+                draws = _coreset.draw_anchors(self._approximate(), self._team)
             self._weights = _coreset.calibrate(self.model, draws, self._data.training, self._stream, 1)[1]
