@@ -78,6 +78,7 @@ def test_the_density_is_the_slope_of_the_cdf_in_both_tails(margins):
         )
 
 
+@pytest.mark.filterwarnings("ignore:In the new rows")
 def test_tabulated_quantiles_invert_the_cdf_within_the_table_and_beyond(margins):
     scores = 2.5 * torch.randn(400, 1, 3, dtype=torch.float64)
     scores[0, 0, 0], scores[1, 0, 1], scores[2], scores[3] = -12.0, 9.0, 20.0, -8.0

@@ -120,7 +120,7 @@ class GarchBlock(ReturnsBlock):
                 own.log_density(x[which], own.variances(x[which], live[which], before[which])[..., :-1]) * live[which]
             )
 
-        modes = find_modes(log_likelihood, self.prior, *x.shape, tolerance=1e-5)
+        modes = find_modes(log_likelihood, self.prior, len(x), x.shape[-1], tolerance=1e-5)
         # Normal errors are seldom right, and then the scores' outer product is far from the Hessian.
         hessians = []
         for which in torch.arange(len(x), device=x.device).split(32):

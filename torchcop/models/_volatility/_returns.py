@@ -18,7 +18,7 @@ from torchcop.models._volatility._block import Block
 from torchcop.models._volatility._mode import Modes, Prior
 
 WILD = 50.0
-"""In standard deviations. A value further out is left out of the estimates, and its effect on later times is bounded."""
+"""In standard deviations. A value further out is left out of the estimates, and has a bounded effect later on."""
 
 _FEWEST_ROWS = 10
 _STALE_SHARE = 0.05
@@ -113,8 +113,8 @@ class ReturnsBlock(Block):
             "moves like a price, but the margin is one of returns. Pass the differences of its logarithm.": (
                 (inner[:, 1:] * inner[:, :-1]).sum(-1) > 0.8 * inner.square().sum(-1)
             ),
-            f"has a value more than {WILD:g} standard deviations from the rest. The margin is estimated without it, but "
-            "the copula sees it. If it is an error, set it to NaN.": (x.abs().amax(-1) > WILD),
+            f"has a value more than {WILD:g} standard deviations from the rest. The margin is estimated without it, "
+            "but the copula sees it. If it is an error, set it to NaN.": (x.abs().amax(-1) > WILD),
             "often repeats one value, as the returns of a stale price do. Those rows are not taken as evidence of a "
             "low volatility, but their transforms are not uniform. If nothing was traded, set them to NaN.": (
                 (seen & ~self.live()).sum(-1) > _STALE_SHARE * seen.sum(-1)

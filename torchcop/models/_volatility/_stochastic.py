@@ -38,6 +38,7 @@ class StochasticBlock(ReturnsBlock):
     def fit(cls, kind: str, values: Tensor, names: list[str]) -> Self:
         block = super().fit(kind, values, names)
         block.learnt["states"] = torch.stack(_dynamics(block.learnt["free"]).stationary()).unsqueeze(1)
+        block.learnt["covariance"] = block._with_wider_level(block.learnt["covariance"])
         return block._caught_up()
 
     def extended(self, values: Tensor, names: list[str]) -> Self:
@@ -61,11 +62,15 @@ class StochasticBlock(ReturnsBlock):
         mean, sd = self.learnt["states"][:, start, None].expand(-1, len(flat), -1)
         recent = pad(self.standardised()[:, :start], (_LAGS, 0))[:, -_LAGS:].expand(len(flat), -1, -1)
         path = pad(recent, (0, steps))
+
+        def advance(mean: Tensor, sd: Tensor, residual: Tensor) -> Tensor:
+            return torch.stack(self._filter.step(mean, sd, residual, None)[1:])
+
         for step in range(steps):
             residual = self._predictive.quantile(flat[..., step], sd, len(flat) * steps) * (mean / 2).exp()
             path[..., step + _LAGS] = _centres(free, path[..., step : step + _LAGS + 1])[..., -1] + residual
             if step + 1 < steps:
-                mean, sd = in_parts(lambda *each: torch.stack(self._filter.step(*each, None)[1:]), mean, sd, residual)
+                mean, sd = in_parts(advance, mean, sd, residual)
         return self.in_units(path[..., _LAGS:]).view(scores.shape)
 
     def volatility(self, draws: int, generator: torch.Generator) -> PathSummary:
@@ -122,6 +127,20 @@ class StochasticBlock(ReturnsBlock):
         self.learnt = self.learnt | {"states": torch.cat([states, more[1:]], 1)}
         return self
 
+    def _with_wider_level(self, covariance: Tensor) -> Tensor:
+        r"""The level's variance has a part :math:`\sigma^2 / (T (1 - \phi)^2)`, which is too small at the mode.
+
+        Let :math:`s^2` be the variance of :math:`\tanh^{-1}\phi`, and k the slope of the level's log sd in that. To
+        first order, averaging over it adds the share :math:`2 k^2 s^2`, and the mass that a wide level gives to its
+        persistence adds as much again.
+        """
+        own, variance = _dynamics(self.learnt["free"]), covariance[:, 1, 1]
+        part = (own.innovation_sd / (1 - own.persistence)).square() / self.live().sum(-1)
+        slope = (part / variance).clamp(max=1) * (1 + own.persistence)
+        factor = torch.ones_like(self.learnt["free"])
+        factor[:, 1] = (1 + 4 * slope.square() * covariance[:, 2, 2]).minimum(self.prior.sd[1] ** 2 / variance).sqrt()
+        return covariance * factor.unsqueeze(-1) * factor.unsqueeze(-2)
+
     def _priors(self) -> list[tuple[float, float]]:
         return _PRIORS + _MORE_PRIORS * (self.kind == "sv")
 
@@ -131,7 +150,7 @@ class StochasticBlock(ReturnsBlock):
             rows = residuals.flatten(0, 1).T.contiguous(), live[which].T.repeat(1, len(free))
             return Filter(dynamics).run(*dynamics.stationary(), *rows)[0].T.view(residuals.shape)
 
-        return find_modes(log_likelihood, self.prior, *x.shape, tolerance=2e-3)
+        return find_modes(log_likelihood, self.prior, len(x), x.shape[-1], tolerance=2e-3)
 
 
 def _dynamics(free: Tensor) -> Dynamics:
