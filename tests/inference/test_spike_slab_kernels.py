@@ -148,17 +148,21 @@ def test_without_spikes_a_trajectory_is_the_harmonic_one():
     torch.testing.assert_close(ours, theirs)
 
 
-def test_a_scan_leaves_the_tableau_of_its_new_set():
+@pytest.mark.parametrize("unit", [1.0, 1e5])
+def test_a_scan_leaves_the_tableau_of_its_new_set(unit):
     torch.manual_seed(0)
     precision, vector, included = random_precision(9), torch.randn(5, 9, dtype=torch.float64), torch.rand(5, 9) < 0.5
-    spikes = Spikes(9 * torch.eye(9).double(), [(at,) for at in range(9)], range(9), torch.zeros(9, 1).double())
+    precision, vector = precision * unit**2, vector * unit
+    spikes = Spikes(
+        9 * unit**2 * torch.eye(9).double(), [(at,) for at in range(9)], range(9), torch.zeros(9, 1).double()
+    )
     selection = Selection(precision, spikes, included.double())
     selection.scan(vector, tensor([1.0]))
     tableau = selection.tableau
     assert ((tableau.outside == 0) != included).sum() > 10
     for inside, solved, given in zip(tableau.outside == 0, tableau.solve(vector), vector, strict=True):
         coefficients = torch.linalg.solve(precision[inside][:, inside], given[inside])
-        torch.testing.assert_close(solved[inside], coefficients)
+        torch.testing.assert_close(solved[inside] * unit, coefficients * unit)
         torch.testing.assert_close(solved[~inside], (given - precision[:, inside] @ coefficients)[~inside])
 
 

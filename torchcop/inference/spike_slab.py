@@ -101,14 +101,16 @@ class Tableau:
 
     def sweep(self, at: Tensor, direction: Tensor, solved: Tensor) -> Tensor:
         """Take the coordinates ``at``, ``(..., 1)``, in (1) or out (-1) or neither (0), and update ``solved``."""
-        pivots = self.matrix.diagonal(dim1=-2, dim2=-1)
-        change = torch.zeros_like(solved).scatter_(-1, at, direction)
-        row = self.matrix.gather(-2, at.unsqueeze(-1).expand(*at.shape, solved.shape[-1])).squeeze(-2) - change
-        scaled = row * (direction.abs() / pivots.gather(-1, at))
+        lines = at.unsqueeze(-1).expand(*at.shape, solved.shape[-1])
+        row, moves = self.matrix.gather(-2, lines).squeeze(-2), direction != 0
+        pivot, own = row.gather(-1, at), solved.gather(-1, at)
+        scaled = row * (moves / pivot)
         self.matrix.addcmul_(scaled.unsqueeze(-1), row.unsqueeze(-2), value=-1)
-        pivots.sub_(change, alpha=2)
-        self.outside = self.outside - change
-        return solved - scaled * solved.gather(-1, at)
+        # Written in, since folding them into the update would cancel their digits under a large pivot.
+        line = torch.where(moves, (direction * scaled).scatter_(-1, at, -1 / pivot), row).unsqueeze(-2)
+        self.matrix.scatter_(-2, lines, line).scatter_(-1, lines.mT, line.mT)
+        self.outside = self.outside.scatter_add(-1, at, -direction)
+        return (solved - scaled * own).scatter_(-1, at, torch.where(moves, direction * own / pivot, own))
 
 
 class Selection:

@@ -6,9 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchcop.inference.harmonic import QUARTER_TURN, Trajectories
+from torchcop.inference.harmonic import Trajectories
 from torchcop.inference.hmc import LogDensity, Record, State, evaluate, metropolis_test
 from torchcop.inference.spike_slab import Selection, Spikes, times
+
+# A little more than a quarter turn, which makes up for refusals and for directions that are wider than the curvature.
+_TURN = (1.4, 2.1)
+_WILDEST = 1e8
 
 
 class Surrogate(NamedTuple):
@@ -62,15 +66,17 @@ def transition(
         lacking = tableau.solve(pull + shrink * times(root, torch.randn_like(first))) * tableau.outside
         selection.scan(linear, sharpness)
         position = tableau.solve(linear + pull - lacking) * (1 - tableau.outside)
-        # Root finders should not be handed the NaN of a trajectory that has already failed.
-        lost = lost | ~position.isfinite().all(-1)
-        position = torch.where(lost.unsqueeze(-1), state.position, position)
         moved = position - proposal.position
         force = times(precision, moved)
-        proposal = evaluate(log_density, position)
+        # After a huge step the energies below would cancel to rounding noise, which might pass the test.
+        lost = lost | ~((sharpness * moved * force).sum(-1) < _WILDEST)
+        if lost.all():
+            break
+        # Root finders should not be handed the NaN of a trajectory that has already failed.
+        proposal = evaluate(log_density, torch.where(lost.unsqueeze(-1), state.position, position))
         # What flips add to the surrogate's energy. The drift has paid for it already.
         work = work + (sharpness * moved * (force / 2 - pull)).sum(-1)
-        momentum = kick * (sharpness * force + proposal.gradient) - momentum
+        momentum = (kick * (sharpness * force + proposal.gradient) - momentum).masked_fill(lost.unsqueeze(-1), 0.0)
     last = torch.linalg.solve_triangular(root, momentum.unsqueeze(-1), upper=False).squeeze(-1)
     log_ratio = proposal.log_density - state.log_density + work + (first.square() - last.square()).sum(-1) / 2
     return metropolis_test(state, proposal, log_ratio.masked_fill(lost, -math.inf))
@@ -82,4 +88,4 @@ class StickyTrajectories(Trajectories):
     _transition = staticmethod(transition)
 
     def __init__(self, most_steps: int = 16) -> None:
-        super().__init__(QUARTER_TURN, most_steps, angle=0.5)
+        super().__init__(_TURN, most_steps, angle=0.5)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from types import SimpleNamespace
 from typing import NamedTuple
 
 import torch
@@ -11,15 +10,16 @@ from torch import Tensor
 
 from torchcop.inference import newton
 from torchcop.inference.chains import ChainPlan
-from torchcop.inference.hmc import Record, State, evaluate
+from torchcop.inference.hmc import State, evaluate
 from torchcop.inference.jumps import Jumps
 from torchcop.inference.sticky import StickyTrajectories, Surrogate
-from torchcop.models.covariate_dependent._sampler_density import Conditional, Folds, Section
-from torchcop.models.covariate_dependent._target import COPULA, Target
+from torchcop.models.covariate_dependent._sampler_density import Conditional, Folds, Section, reshape_spectrum
+from torchcop.models.covariate_dependent._sampler_start import find_centre, scatter
+from torchcop.models.covariate_dependent._target import Target
 
-_REFITS = (0.04, 0.1, 0.2, 0.3, 0.45, 0.6, 0.75)  # Shares of the warm-up.
-_FEWEST_BETWEEN_REFITS = 5
-_REMEMBERED = 4
+_REFITS = (0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7)  # Shares of the warm-up.
+_REFIT_GRID = 5
+_MOST_STIFFENING = 5.0
 _JUMPS = 2
 # The second stage has a new target after each draw of the margins, and must forget the last one (Plummer 2015).
 _SECOND_STAGE_MOVES = 3
@@ -33,106 +33,106 @@ class Draws(NamedTuple):
     divergences: int
 
 
-def sample(target: Target, plan: ChainPlan, start: Tensor, root: Tensor, sampler: str = "hamiltonian") -> Draws:
-    """Draw from one posterior.
+@torch.no_grad()
+def sample(targets: Sequence[Target], plan: ChainPlan, sampler: str, start: Tensor | None = None) -> list[Draws]:
+    """Draw from each posterior, as one batch if they have one shape.
 
     Args:
-        target: The posterior.
-        plan: The size of the run.
-        start: ``(chain, size)``. Any coefficient that is not exactly zero starts as included.
-        root: A square root ``(size, size)`` of a guess at the covariance, with every coefficient in.
+        targets: The posteriors, such as those of a cross-validation's folds.
+        plan: The size of each one's run.
         sampler: ``"hamiltonian"``, or ``"newton"`` for the Metropolis-within-Gibbs scheme of Li and Kang (2018).
+        start: ``(chain, fold, size)``, in which a coefficient is left out if it is zero. By default all are in.
     """
-    return sample_folds([target], plan, [start], [root], sampler)[0]
-
-
-def sample_folds(
-    targets: Sequence[Target], plan: ChainPlan, starts: Sequence[Tensor], roots: Sequence[Tensor], sampler: str
-) -> list[Draws]:
-    """:func:`sample` for several targets, as one batch if they have one shape."""
     if len(targets) > 1 and not Folds.can_hold(targets):
-        return [
-            sample(one, plan, start, root, sampler) for one, start, root in zip(targets, starts, roots, strict=True)
-        ]
-    folds, inverse = Folds(targets), torch.linalg.inv(torch.stack(list(roots)).detach())
-    moves = schedule(folds, sampler)
-    kernels = [
-        _Newton()
-        if sampler == "newton"
-        else _Hamiltonian((inverse.mT @ inverse)[:, at.columns, at.columns], plan.warmup)
-        for at, _ in moves
-    ]
-    position = torch.stack(list(starts), 1).detach().clone()
+        starts = [None] * len(targets) if start is None else start.split(1, 1)
+        return [sample([target], plan, sampler, own)[0] for target, own in zip(targets, starts, strict=True)]
+    folds = Folds(targets)
+    centre = find_centre(folds, targets) if start is None else start.mean(0, keepdim=True)
+    position = centre.repeat(plan.chains, 1, 1) if start is None else start.clone()
+    moves, kernels = [], []
+    for first, end, repeats in _stages(folds):
+        stage = Section(folds, first, end)
+        density, own = Conditional(stage, centre), centre[..., stage.columns]
+        precision = density.expand(own)[1][0]
+        if start is None:
+            position[..., stage.columns] = scatter(density, own, precision, plan.chains)
+        if sampler == "newton":
+            moves += [(Section(folds, at, at + 1), 1) for at in range(first, end)] * repeats
+            kernels += [_Newton()] * (end - first) * repeats
+        else:
+            moves.append((stage, repeats))
+            kernels.append(_Hamiltonian(precision, plan.warmup, steady=first == 0))
     whole = Section(folds, 0, len(folds.slices))
     if not Conditional(whole, position)(position).isfinite().all():
-        raise FloatingPointError("The log density is not finite where the chains start. Look for extreme values.")
-    run = SimpleNamespace(kept=[], divergences=torch.zeros_like(position[0, :, 0], dtype=torch.long))
-    with torch.no_grad():
-        for iteration in plan.iterations(position, kernels, run):
-            divergent = torch.zeros_like(position[..., 0], dtype=torch.bool)
-            for kernel, (section, repeats) in zip(kernels, moves, strict=True):
-                density = Conditional(section, position)
-                # A section that leaves the copula out, or holds every margin, has a target that never changes.
-                changed = section.with_copula and len(moves) > 1
-                for repeat in range(repeats):
-                    moved, record = kernel.step(
-                        density, position[..., section.columns], iteration, changed and not repeat
-                    )
-                    position[..., section.columns] = moved
-                    divergent |= record.divergent
-            if iteration >= plan.warmup:
-                run.kept.append(position.clone())
-                run.divergences += divergent.sum(0)
-    kept = torch.stack(run.kept, 1).unbind(2)
-    return [
-        Draws(each, whole.spikes.indicators(each), int(count))
-        for each, count in zip(kept, run.divergences, strict=True)
-    ]
+        raise FloatingPointError("The log density is not finite where the chains start. Look for wild values in y.")
+    kept: list[Tensor] = []
+    divergences = torch.zeros_like(position[0, :, 0], dtype=torch.long)
+    for iteration in plan.iterations(position, kernels, kept, divergences):
+        divergent = torch.zeros_like(position[..., 0], dtype=torch.bool)
+        for kernel, (section, repeats) in zip(kernels, moves, strict=True):
+            own = position[..., section.columns]
+            moved, failed = kernel.step(Conditional(section, position), own.clone(), iteration, repeats)
+            own.copy_(moved)
+            divergent |= failed
+        if iteration >= plan.warmup:
+            kept.append(position.clone())
+            divergences.add_(divergent.sum(0))
+    pairs = zip(torch.stack(kept, 1).unbind(2), divergences.tolist(), strict=True)
+    return [Draws(each, whole.spikes.indicators(each), count) for each, count in pairs]
 
 
-def schedule(folds: Folds, sampler: str) -> list[tuple[Section, int]]:
-    """The sections of one iteration in order, each with its number of moves."""
-    count = len(folds.slices)
-    margins = sum(block.part != COPULA for block in folds.target.blocks)
-    staged = folds.target.two_stage and margins > 0
-    if sampler == "newton":
-        sections = [Section(folds, at, at + 1) for at in range(count)]
-        return [(each, 1) for each in sections[:margins] + sections[margins:] * (_SECOND_STAGE_MOVES if staged else 1)]
-    if staged:
-        return [(Section(folds, 0, margins), 1), (Section(folds, margins, count), _SECOND_STAGE_MOVES)]
-    return [(Section(folds, 0, count), 1)]
+def _stages(folds: Folds) -> list[tuple[int, int, int]]:
+    """The range of blocks in each stage, and its moves in an iteration."""
+    margins, count = folds.margin_blocks, len(folds.slices)
+    if folds.target.two_stage and margins:
+        return [(0, margins, 1), (margins, count, _SECOND_STAGE_MOVES)]
+    return [(0, count, 1)]
 
 
 class _Newton:
-    def step(self, density: Conditional, position: Tensor, iteration: int, changed: bool) -> tuple[Tensor, Record]:
-        return newton.transition(density.expand, position, density.section.spikes)
+    def step(self, density: Conditional, position: Tensor, iteration: int, repeats: int) -> tuple[Tensor, Tensor]:
+        moved, record = newton.transition(density.expand, position, density.section.spikes)
+        return moved, record.divergent
 
 
 class _Hamiltonian:
-    """Sticky trajectories, whose precision is the curvature averaged over the chains and the warm-up."""
+    """Sticky trajectories and jumps. Their precision is the curvature, averaged over the chains and the warm-up.
 
-    def __init__(self, precision: Tensor, warmup: int) -> None:
-        self.precision, self.warmup = precision, warmup
+    Args:
+        precision: The first, ``(fold, n, n)``.
+        warmup: The iterations in which it is tuned.
+        steady: Whether the density is the same in every iteration, so that its last gradient still holds.
+    """
+
+    def __init__(self, precision: Tensor, warmup: int, steady: bool) -> None:
+        self.precision, self.warmup, self.steady = precision, warmup, steady
         self.trajectories, self.jumps = StickyTrajectories(), Jumps()
         self.state: State | None = None
-        self.refits = [0]
-        for share in _REFITS:
-            if (due := int(share * warmup)) >= self.refits[-1] + _FEWEST_BETWEEN_REFITS:
-                self.refits.append(due)
-        self.refits, self.information = self.refits[1:], []
+        self.curvatures: list[Tensor] = []
+        self.refits = {int(share * warmup) // _REFIT_GRID * _REFIT_GRID for share in _REFITS} - {0}
 
-    def step(self, density: Conditional, position: Tensor, iteration: int, changed: bool) -> tuple[Tensor, Record]:
-        """``changed`` says whether the density is another than at the last step."""
-        if self.refits and iteration == self.refits[0]:
-            self.refits = self.refits[1:]
-            self.information = [*self.information[1 - _REMEMBERED :], density.differentiate(position)[1].nanmean(0)]
-            self.precision = density.section.curvature(torch.stack(self.information).nanmean(0))
-            self.trajectories.restart()
-            self.jumps.restart()
-        if self.state is None or changed:
-            self.state = evaluate(density, position.clone())
-        surrogate = Surrogate(self.precision, density.section.spikes)
-        self.state, record = self.trajectories.step(density, self.state, surrogate, iteration < self.warmup)
+    def step(self, density: Conditional, position: Tensor, iteration: int, repeats: int) -> tuple[Tensor, Tensor]:
+        """The new position, and whether a trajectory diverged on the way."""
+        if iteration in self.refits:
+            self._refit(density, position)
+        state = self.state if self.state is not None and self.steady else evaluate(density, position)
+        surrogate, tune = Surrogate(self.precision, density.section.spikes), iteration < self.warmup
+        divergent = torch.zeros_like(state.log_density, dtype=torch.bool)
         for _ in range(_JUMPS if surrogate.spikes.count else 0):
-            self.state = self.jumps.step(density, self.state, surrogate, iteration < self.warmup)
-        return self.state.position, record
+            state = self.jumps.step(density, state, surrogate, tune)
+        for _ in range(repeats):
+            state, record = self.trajectories.step(density, state, surrogate, tune)
+            divergent |= record.divergent
+        self.state = state
+        return state.position, divergent
+
+    def _refit(self, density: Conditional, position: Tensor) -> None:
+        section = density.section
+        curvature = density.differentiate(position)[1] + section.precision
+        # One outlying row can make a draw's curvature hundreds of times the usual, which would freeze that direction.
+        tamed = reshape_spectrum(curvature, self.precision, lambda values: values.clamp(0, _MOST_STIFFENING))
+        self.curvatures.append(tamed.mean(0))
+        recent = torch.stack(self.curvatures[len(self.curvatures) // 2 :])
+        self.precision = section.curvature(recent.mean(0) - section.precision)
+        self.trajectories.restart()
+        self.jumps.restart()

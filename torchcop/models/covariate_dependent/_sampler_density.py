@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import torch
@@ -22,6 +22,7 @@ class Folds:
     Attributes:
         target: Its designs, values and priors are stacked. A short fold is padded with copies of its first row.
         weights: ``(fold, rows)``, and zero for the padding.
+        margin_blocks: How many blocks come before the copula's.
         fixed: The cdf values of each margin that has no coefficients.
     """
 
@@ -53,7 +54,7 @@ class Folds:
         self.target = replace(
             first, blocks=blocks, margins=margins, y=stack([each.y for each in targets]), missing=missing
         )
-        self.slices = first.slices
+        self.slices, self.margin_blocks = first.slices, sum(block.part != COPULA for block in blocks)
         self.weights = torch.stack([torch.arange(rows, device=first.y.device) < each.rows for each in targets]).double()
         self.fixed: dict[int, Probability] = {}
         for column in set(range(first.series)) - {block.part for block in blocks}:
@@ -104,11 +105,16 @@ class Section:
 
     def curvature(self, information: Tensor) -> Tensor:
         """The prior's precision plus the likelihood's, with its negative eigenvalues turned over."""
-        root = torch.linalg.cholesky(self.precision)
-        inverse = torch.linalg.inv(root)
-        values, vectors = torch.linalg.eigh((inverse @ information @ inverse.mT).nan_to_num(0.0, 0.0, 0.0))
-        axes = root @ vectors
-        return (axes * (1 + values.abs()).unsqueeze(-2)) @ axes.mT
+        return reshape_spectrum(information, self.precision, lambda values: 1 + values.abs())
+
+
+def reshape_spectrum(matrix: Tensor, reference: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
+    """Apply a function to the eigenvalues of a symmetric matrix relative to a positive definite one. NaN counts as 0."""
+    root = torch.linalg.cholesky(reference)
+    inverse = torch.linalg.inv(root)
+    values, vectors = torch.linalg.eigh((inverse @ matrix @ inverse.mT).nan_to_num(0.0, 0.0, 0.0))
+    axes = root @ vectors
+    return (axes * function(values).unsqueeze(-2)) @ axes.mT
 
 
 class Conditional:

@@ -204,16 +204,13 @@ class CovariateDependent(Results):
 
     def sample_posterior(self, batch: Batch, plan: ChainPlan, start: Samples | None = None) -> Chains:
         target = self.target(self._all_rows(batch))
-        first = self._first_draws(target.y, plan.chains) if start is None else self._coefficients(start)
-        root = self.start.root.to(first.device)
-        return self._chains(*_sampler.sample(target, plan, first, root, self.options.sampler))
+        first = None if start is None else self._coefficients(start).unsqueeze(1)
+        return self._chains(*_sampler.sample([target], plan, self.options.sampler, first)[0])
 
     @classmethod
     def sample_folds(cls, models: Sequence[Any], batches: Sequence[Batch], plan: ChainPlan) -> list[Chains]:
         targets = [model.target(model._all_rows(batch)) for model, batch in zip(models, batches, strict=True)]
-        starts = [model._first_draws(target.y, plan.chains) for model, target in zip(models, targets, strict=True)]
-        roots = [model.start.root.to(starts[0].device) for model in models]
-        runs = _sampler.sample_folds(targets, plan, starts, roots, models[0].options.sampler)
+        runs = _sampler.sample(targets, plan, models[0].options.sampler)
         return [model._chains(*run) for model, run in zip(models, runs, strict=True)]
 
     def maximize_likelihood(self, batch: Batch) -> tuple[Samples, dict[str, Any]]:
@@ -238,9 +235,6 @@ class CovariateDependent(Results):
 
     def _coefficients(self, draws: Samples) -> Tensor:
         return draws["coefficients"] if "coefficients" in draws else self.start.push(draws["white"])
-
-    def _first_draws(self, like: Tensor, chains: int) -> Tensor:
-        return self.start.push(like.new_empty(chains, len(self.start.mode)).normal_())
 
     def _chains(self, coefficients: Tensor, inclusion: Tensor, divergences: int) -> Chains:
         draws = {"coefficients": coefficients} | ({"inclusion": inclusion} if self.needs_mcmc else {})
