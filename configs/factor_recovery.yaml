@@ -1,0 +1,7 @@
+series: 20
+days: 500
+panels: 15
+designs: [equities, prior]
+chains: 2
+warmup: 80
+draws: 150
