@@ -47,8 +47,8 @@ class Funnel(nn.Module):
     r"""The level :math:`\mu`, persistence :math:`\phi` and innovation variance :math:`\sigma^2` of each AR(1) path.
 
     The posterior of :math:`\phi` often reaches 1, where the path says little about :math:`\mu`. A normal on the real
-    line misses both, and is a third too narrow. Here :math:`\phi` is a truncated normal, :math:`\log \sigma^2` is normal
-    given it, and :math:`\mu` has the form of its conditional given a path, with the path's statistics learnt.
+    line misses both, and is a third too narrow. Here :math:`\phi` is a truncated normal, and :math:`\log \sigma^2` is
+    normal given it. :math:`\mu` has the form of its conditional given a path, whose statistics are learnt.
     """
 
     origin: Tensor

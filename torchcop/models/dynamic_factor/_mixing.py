@@ -19,8 +19,10 @@ from torchcop.models.dynamic_factor._integrals import Days, MixingPrior
 from torchcop.models.dynamic_factor._priors import GammaPrior, NormalPrior, Prior
 from torchcop.models.dynamic_factor._tables import Knots
 from torchcop.special import Probability, inverse_incomplete_gamma, student_t_cdf, student_t_quantile
+from torchcop.special.bessel import log_bessel_k
 
-_EFFORT, _FARTHEST_SCORE, _MIXING_PIECES = (6, 1, 2), 40.0, 96
+_EFFORT, _FARTHEST_SCORE, _MIXING_PIECES = (8, 2, 2), 40.0, 96
+_BESSEL_REACH, _BESSEL_PIECES = 350.0, 384  # The reach is of the logarithm of its argument.
 
 
 class Gaussian:
@@ -177,17 +179,23 @@ class SkewT(StudentT):
         return Probability.from_tail(torch.nn.functional.logsigmoid(-odds.abs()), odds > 0).normal_score
 
     def _margins(self, p: Samples) -> Tabulation:
-        inner, outer, _ = (self.by_series(each)[..., 0] for each in self.mixing_prior(p))
-        skewness = p["skewness"]
+        prior, skewness = self.mixing_prior(p), p["skewness"]
+        inner, outer = (self.by_series(each)[..., 0] for each in prior[:2])
         order, tilt = (inner - outer + 1) / 2, outer + skewness.square()
+        # A group's series share the order of their Bessel function, which would otherwise be most of the cost.
+        knots = Knots(skewness.new_full((), _BESSEL_REACH), _BESSEL_PIECES)
+        orders = (prior.inner - prior.outer + 1) / 2
+        # Times this power it levels off near zero, so the table's error does not spoil the slope at zero skewness.
+        bessel = self.by_series(log_bessel_k(orders, knots.scores.exp(), scaled=True) + orders.abs() * knots.scores)
 
         def log_density(x: Tensor) -> Tensor:
-            """Up to a constant."""
-            spread, along = inner + x.square(), skewness * x
-            size = spread.sqrt() * (tilt + _integrals.TINY).sqrt()
+            """Up to a constant, at ``x`` of shape ``(points, ..., series)``."""
+            log_spread, along = (inner + x.square()).log(), skewness * x
+            log_size = (log_spread + (tilt + _integrals.TINY).log()) / 2
+            size, log_bessel = log_size.exp(), knots.reader(log_size.movedim(0, -1))(bessel).movedim(-1, 0)
             # In the heavy tail, the skewing and the Bessel function's decay are huge and nearly equal.
             excess = torch.where(along > 1, -(inner * tilt + outer * x.square()) / (size + along.abs()), along - size)
-            return _integrals.log_scaled_gig_mass(order, spread, tilt) + excess
+            return (order - order.abs()) * log_size - order * log_spread + log_bessel + excess
 
         return Tabulation(log_density, constraints.real, torch.zeros_like(tilt), _EFFORT, (0.0, 1.0))
 

@@ -23,6 +23,17 @@ from torchcop.models.dynamic_factor._structure import Cells, Structure
 _LEAST_ROWS = 3
 
 
+class _PanelSchema(TableSchema):
+    def _refuse_duplicates(self, lower: Tensor, upper: Tensor) -> None:
+        """Compares only columns whose ranks look alike, and so forms no matrix of all the pairs."""
+        ranks = pd.DataFrame(lower.masked_fill(lower != upper, math.nan).cpu().numpy()).rank()
+        earlier: dict[int, int] = {}
+        for at, sizes in enumerate((ranks - ranks.mean()).abs().fillna(-1).to_numpy().T):
+            if (pair := [earlier.setdefault(hash(sizes.tobytes()), at), at])[0] != at:
+                two = TableSchema(tuple(self.columns[each] for each in pair), self.named)
+                two._refuse_duplicates(lower[:, pair], upper[:, pair])
+
+
 class PanelModel(Model):
     """A panel whose margins are fitted first, and whose probability transforms are then the copula's data.
 
@@ -68,7 +79,7 @@ class PanelModel(Model):
     def prepare(self, y: Any, x: Any = None, *, split: bool = True) -> Data:
         check_same_rows(y, x)
         check_times(index_of(y, 0))
-        self.table, owner = TableSchema.infer(y), type(self).__name__
+        self.table, owner = _PanelSchema.infer(y), type(self).__name__
         if labelled := [each.name for each in self.table.columns if each.levels]:
             raise DataError(f"Column {labelled[0]!r} holds labels, but {owner} is for continuous series. Drop it.")
         values = self._values(y)

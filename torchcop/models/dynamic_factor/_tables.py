@@ -1,4 +1,4 @@
-"""Costly smooth functions of a normal score, read from a few knots."""
+"""Costly smooth functions of a normal score, or of another real number, read from a few knots."""
 
 from collections.abc import Callable
 

@@ -26,7 +26,7 @@ from torchcop.models.dynamic_factor._mixing import LAWS
 from torchcop.models.dynamic_factor._priors import FreeSite
 from torchcop.models.dynamic_factor._structure import Cells, Structure
 
-_CELLS_IN_A_STEP = 2**15
+_CELLS_IN_A_STEP, _TABLE_CELLS = 2**15, 1000
 # Adam's constant for the paths' parabolas, in their units. It is large, so that a small natural gradient is followed
 # in proportion, at this rate over this constant, and only a wild one is damped.
 _SITE_CONSTANT, _SITE_RATE = 2.0, 6.0
@@ -149,7 +149,9 @@ class DynamicFactor(FilterResults):
             return TrainingPlan(steps=400, learning_rate=0.1)
         # Factors can turn into each other, and skewness trades off with the tails. Both make slow directions.
         slow = self.factors > 1 or self.structure.covariates or "skewness" in self.structure.priors
-        particles = min(max(_CELLS_IN_A_STEP // self.observed["scores"].numel(), 1), 8)
+        # The table of a skewed margin costs as much as a long series.
+        cells = len(self.names) * (self.rows + _TABLE_CELLS * ("skewness" in self.structure.priors))
+        particles = min(max(_CELLS_IN_A_STEP // cells, 1), 8)
         return TrainingPlan(steps=400 if slow else 200, learning_rate=0.1, particles=particles)
 
     def optimizer(self, guide: nn.Module, learning_rate: float) -> torch.optim.Optimizer:
