@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -44,6 +45,7 @@ class _Search(NamedTuple):
 
 
 _START, _ESTIMATE = _Search(True, 8, 12, 0.2), _Search(False, 12, 40, 1e-5)
+_FEW_ROWS = 10  # For each coefficient.
 _FLAT = 0.02  # Of the prior's precision.
 
 
@@ -54,9 +56,10 @@ def laplace(target: Target, start: Tensor | None = None) -> Laplace:
     for block, at in zip(target.blocks, target.slices, strict=True):
         if block.design is None:
             mean[at] = free[block.part][0]
-    flat = _in_stages(target, mean if start is None else start, _START, fresh=start is None)
+    searched = _shrunken(target) if target.rows < _FEW_ROWS * target.size else target
+    flat = _in_stages(searched, mean if start is None else start, _START, fresh=start is None)
     if not target.two_stage and (target.blocks[0].part != COPULA or target.weight is not None):
-        flat = _climb(target.log_likelihood, target.blocks, flat, _START, lambda at: _root(target, at))
+        flat = _climb(target.log_likelihood, searched.blocks, flat, _START, lambda at: _root(searched, at))
     return Laplace(flat, _root(target, flat))
 
 
@@ -89,6 +92,17 @@ def estimate(target: Target, start: Tensor, report: Callable[[Tensor], Samples],
         problems.append("the search did not converge")
     value = float(target.log_likelihood(target.predictors(flat)).sum()) + constant
     return describe(flat, covariance, value, report, target.rows, problems)
+
+
+def _shrunken(target: Target) -> Target:
+    """A prior that avoids the mode of few rows: a narrow spike of little mass, where some are fitted exactly."""
+
+    def shrink(block: Block) -> Block:
+        if block.design is None:
+            return block
+        return block._replace(precision=block.precision + torch.diag(target.size * block.design.var(0)))
+
+    return replace(target, blocks=list(map(shrink, target.blocks)))
 
 
 def _in_stages(target: Target, flat: Tensor, search: _Search, fresh: bool) -> Tensor:

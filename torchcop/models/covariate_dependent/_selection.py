@@ -13,12 +13,14 @@ import torch
 from torch import Tensor
 
 from torchcop.inference.approximation import Approximation
-from torchcop.models.covariate_dependent._curvature import concave, expand, stages
+from torchcop.models.covariate_dependent._curvature import Expansion, concave, expand, stages
+from torchcop.models.covariate_dependent._families import Predictors
 from torchcop.models.covariate_dependent._target import Block, Target
 
 _CHAINS, _SWEEPS = 32, 2
-_RATES = (1.0, 0.7, 0.5, 0.4, 0.3, 0.25)
-_LEAST_ROWS = 4000  # A small table is repeated up to this, each copy with draws of its own.
+_RATE, _CLOSING_RATES = 0.6, (0.5, 0.33, 0.25)
+_MOST_STEPS, _TRIES, _AGREEMENT = 25, 4, 0.15
+_LEAST_ROWS, _ROWS_A_COEFFICIENT = 1500, 30  # A small table is repeated up to these, each copy with its own draws.
 _LARGEST_PIECE = 200
 
 
@@ -40,15 +42,7 @@ class Surrogate(Approximation):
         self._flat = draws[torch.arange(_CHAINS) % len(draws)]
         self._kept = torch.ones_like(self._flat)
         self._pool = self._flat[:0]
-        self.information, self.shift = torch.zeros_like(self._precision), torch.zeros_like(mean)
-        for rate in _RATES:
-            gradient, information = expand(target, self._scatter(draws))
-            if not (gradient.isfinite().all() and information.isfinite().all()):
-                raise FloatingPointError("The variational fit diverged. Standardize x, or use method='mcmc'.")
-            information = concave(target, information)
-            self.information.lerp_(information, rate)
-            self.shift.lerp_(gradient + information @ draws.mean(0), rate)
-            draws = torch.cat([self._sweep() for _ in range(_SWEEPS)])
+        self._fit(draws)
 
     @torch.no_grad()
     def sample(self, count: int, *, paths: bool = False) -> dict[str, Tensor]:
@@ -64,6 +58,53 @@ class Surrogate(Approximation):
         draws = self.sample(count)
         centre = draws["coefficients"].mean(0)
         return draws, torch.cat([self._log_ratio(part, centre) for part in draws["coefficients"].split(at_once)])
+
+    def _fit(self, draws: Tensor) -> None:
+        """Damped steps until the stand-in agrees with the likelihood, and then a few that average the noise away."""
+        gradient, self.information = self._expand(predictors := self._scatter(draws))
+        # The first stand-in leaves the mean where it is, since a whole Newton step can land anywhere.
+        self.shift = (self.information + self._precision) @ draws.mean(0) - self._pull
+        information, closing = self.information, list(_CLOSING_RATES)
+        for step in range(_MOST_STEPS):
+            shift = gradient + information @ draws.mean(0)
+            settled = step and (len(closing) < len(_CLOSING_RATES) or self._agrees(information, shift, draws.mean(0)))
+            rate = closing.pop(0) if settled else _RATE
+            draws, predictors = self._step(information, shift, rate, predictors) or (draws, self._scatter(draws))
+            if not closing:
+                break
+            gradient, information = self._expand(predictors)
+
+    def _step(
+        self, information: Tensor, shift: Tensor, rate: float, predictors: Predictors
+    ) -> tuple[Tensor, Predictors] | None:
+        """Move towards this stand-in, less far if the likelihood falls by more than widening can explain."""
+
+        def fit_of(at: Predictors) -> Tensor:
+            return self.target.log_likelihood(at).sum(-1).mean()
+
+        before, floor = (self.information, self.shift, self._flat, self._kept), fit_of(predictors) - self.target.size
+        for _ in range(_TRIES):
+            self.information, self.shift = before[0].lerp(information, rate), before[1].lerp(shift, rate)
+            draws = torch.cat([self._sweep() for _ in range(_SWEEPS)])
+            if fit_of(predictors := self._scatter(draws)) > floor:
+                return draws, predictors
+            self.information, self.shift, self._flat, self._kept = before
+            rate /= 3
+        return None
+
+    def _agrees(self, information: Tensor, shift: Tensor, centre: Tensor) -> bool:
+        """Whether a whole step would move the mean and the variances but little, on average over the coefficients."""
+        inverse, change = torch.linalg.inv(self.information + self._precision), information - self.information
+        pull = shift - self.shift - change @ centre
+        return bool(max(pull @ inverse @ pull, (inverse * change.T).sum().abs()) < _AGREEMENT * len(centre))
+
+    def _expand(self, predictors: Predictors) -> Expansion:
+        gradient, information = expand(self.target, predictors)
+        if not (gradient.isfinite().all() and information.isfinite().all()):
+            raise FloatingPointError(
+                "The likelihood has no finite slope near its mode. Look for wild values in y and x."
+            )
+        return Expansion(gradient, concave(self.target, information))
 
     def _log_ratio(self, flat: Tensor, centre: Tensor) -> Tensor:
         target, last = self.target, stages(self.target)[-1]
@@ -84,7 +125,8 @@ class Surrogate(Approximation):
 
     def _scatter(self, draws: Tensor) -> dict[str, Tensor]:
         """Predictors in which each row has a draw of its own, so that one pass over the rows averages over them all."""
-        copies, rows = math.ceil(_LEAST_ROWS / self.target.rows), self.target.rows
+        rows = self.target.rows
+        copies = math.ceil(max(_LEAST_ROWS, _ROWS_A_COEFFICIENT * self.target.size) / rows)
         which = torch.randperm(copies * rows, device=draws.device).view(copies, rows) % len(draws)
         return {
             block.name: draws[:, at].mean(0).expand(copies, -1)
@@ -95,6 +137,7 @@ class Surrogate(Approximation):
 
     def _sweep(self) -> Tensor:
         flat = self._flat = self._flat.clone()
+        self._kept = self._kept.clone()
         for piece in self._pieces():
             flat[:, piece] = 0
             precision = self.information[piece, piece] + self._precision[piece, piece]

@@ -178,7 +178,8 @@ class CovariateDependent(Results):
 
     def check(self, approximation: Approximation, data: Data) -> dict[str, Any]:
         at_once = max(_CELLS_AT_ONCE // self.values.numel(), 1)
-        count = min(max(2**22 // self.values.numel(), _CHECKED_DRAWS), 4 * _CHECKED_DRAWS)
+        # Draws of indicators are not free, as Gaussian ones are.
+        count = min(max(2**22 // self.values.numel(), _CHECKED_DRAWS), (2 if self.needs_mcmc else 4) * _CHECKED_DRAWS)
         draws, log_ratios = approximation.weighted_sample(data.training, count, at_once)
         return check_importance_weights({"coefficients": self._coefficients(draws)}, log_ratios)
 
@@ -205,12 +206,12 @@ class CovariateDependent(Results):
     def sample_posterior(self, batch: Batch, plan: ChainPlan, start: Samples | None = None) -> Chains:
         target = self.target(self._all_rows(batch))
         first = None if start is None else self._coefficients(start).unsqueeze(1)
-        return self._chains(*_sampler.sample([target], plan, self.options.sampler, first)[0])
+        return self._chains(*_sampler.sample([target], [self.start.mode], plan, self.options.sampler, first)[0])
 
     @classmethod
     def sample_folds(cls, models: Sequence[Any], batches: Sequence[Batch], plan: ChainPlan) -> list[Chains]:
         targets = [model.target(model._all_rows(batch)) for model, batch in zip(models, batches, strict=True)]
-        runs = _sampler.sample(targets, plan, models[0].options.sampler)
+        runs = _sampler.sample(targets, [model.start.mode for model in models], plan, models[0].options.sampler)
         return [model._chains(*run) for model, run in zip(models, runs, strict=True)]
 
     def maximize_likelihood(self, batch: Batch) -> tuple[Samples, dict[str, Any]]:
