@@ -34,20 +34,25 @@ class Draws(NamedTuple):
 
 
 @torch.no_grad()
-def sample(targets: Sequence[Target], plan: ChainPlan, sampler: str, start: Tensor | None = None) -> list[Draws]:
+def sample(
+    targets: Sequence[Target], modes: Sequence[Tensor], plan: ChainPlan, sampler: str, start: Tensor | None = None
+) -> list[Draws]:
     """Draw from each posterior, as one batch if they have one shape.
 
     Args:
         targets: The posteriors, such as those of a cross-validation's folds.
+        modes: Each one's mode ``(size,)``, with every coefficient in.
         plan: The size of each one's run.
         sampler: ``"hamiltonian"``, or ``"newton"`` for the Metropolis-within-Gibbs scheme of Li and Kang (2018).
         start: ``(chain, fold, size)``, in which a coefficient is left out if it is zero. By default all are in.
     """
     if len(targets) > 1 and not Folds.can_hold(targets):
         starts = [None] * len(targets) if start is None else start.split(1, 1)
-        return [sample([target], plan, sampler, own)[0] for target, own in zip(targets, starts, strict=True)]
+        return [
+            sample([one], [mode], plan, sampler, own)[0] for one, mode, own in zip(targets, modes, starts, strict=True)
+        ]
     folds = Folds(targets)
-    centre = find_centre(folds, targets) if start is None else start.mean(0, keepdim=True)
+    centre = find_centre(folds, targets, modes) if start is None else start.mean(0, keepdim=True)
     position = centre.repeat(plan.chains, 1, 1) if start is None else start.clone()
     moves, kernels = [], []
     for first, end, repeats in _stages(folds):

@@ -16,15 +16,24 @@ from torchcop.models.covariate_dependent._target import Target
 _ITERATIONS, _HALVINGS = 25, 8
 
 
-def find_centre(folds: Folds, targets: Sequence[Target]) -> Tensor:
-    """The two-stage mode ``(1, fold, size)``. For a joint posterior, the margins then climb with the copula held.
+def find_centre(folds: Folds, targets: Sequence[Target], modes: Sequence[Tensor]) -> Tensor:
+    """The point ``(1, fold, size)`` that the chains start around: each mode, unless a more cautious one has more mass.
 
-    The joint mode will not do. It can lie on a spike with no mass, where the copula is all but comonotone in a few rows
-    and the margins have made those rows' ranks agree.
+    A joint mode can lie on a narrow spike, where the copula is all but comonotone in a few rows and the margins have
+    made those rows' ranks agree. Under strong dependence, though, the cautious point is far from the posterior.
     """
-    centre = torch.stack([laplace(replace(each, two_stage=True)).mode for each in targets])[None]
+    mode = torch.stack([each.to(folds.weights) for each in modes])[None]
     if folds.target.two_stage or not folds.margin_blocks:
-        return centre
+        return mode
+    both = torch.cat([mode, _with_copula_held(folds, targets)])
+    state, curvature = Conditional(Section(folds, 0, len(folds.slices)), both).expand(both)
+    log_mass = state.log_density - curvature.logdet() / 2
+    return torch.where((log_mass[1] > log_mass[0]).unsqueeze(-1), both[1:], mode)
+
+
+def _with_copula_held(folds: Folds, targets: Sequence[Target]) -> Tensor:
+    """The copula of the two-stage mode, and the margins that best suit it."""
+    centre = torch.stack([laplace(replace(each, two_stage=True)).mode for each in targets])[None]
     section = Section(folds, 0, folds.margin_blocks)
     density, first = Conditional(section, centre), centre[..., section.columns].clone()
     state, curvature = density.expand(first)
