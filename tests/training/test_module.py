@@ -104,7 +104,8 @@ def test_a_resumed_trainer_holds_out_the_same_rows_and_refuses_others(tmp_path, 
     monkeypatch.setattr("torchcop.training._module_state._MOST_BYTES", 0)
     (y, x), path, held = curved(60), tmp_path / "last.ckpt", []
     for steps in (2, 4):
-        module, run = CopulaModule(Regression(members=1)), trainer(max_steps=steps, enable_progress_bar=False)
+        module = CopulaModule(Regression(members=1), patience=None)
+        run = trainer(max_steps=steps, enable_progress_bar=False)
         loaders = module.dataloaders(y, x)
         run.fit(module, *loaders, ckpt_path=path if held else None)
         run.save_checkpoint(path)

@@ -8,6 +8,7 @@ import subprocess
 import sys
 
 import lightning
+import pandas as pd
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -17,6 +18,7 @@ import torchcop as tc
 from torchcop import models
 from torchcop.training import FitInterrupted, _checkpoint
 from torchcop.training._checkpoint import Checkpoint
+from torchcop.training._identity import describe_model, digest
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchcop.FitWarning")
 
@@ -237,10 +239,24 @@ class TestRefusals:
 def test_a_network_is_known_by_its_shape_and_its_frozen_weights():
     def describe(width, frozen):
         network = torch.nn.Sequential(torch.nn.Linear(3, width).requires_grad_(not frozen), torch.nn.Linear(width, 2))
-        return tc.training._identity.describe_model(models.Regression(network))
+        return describe_model(models.Regression(network))
 
     assert describe(4, False) == describe(4, False) != describe(5, False)
     assert describe(4, True) != describe(4, True)
+
+
+def test_a_table_is_known_by_its_values_labels_and_order():
+    table = pd.DataFrame({"a": [1.0, None], "b": pd.Categorical(["x", "y"]), "c": [pd.Interval(0, 1), 2]})
+    others = [
+        table[::-1],
+        table.rename(columns={"a": "d"}),
+        table.fillna({"a": 0.0}),
+        table.assign(b=table["b"].cat.as_ordered()),
+        table.assign(c=[pd.Interval(0, 2), 2]),
+        table.set_index(["a", "b"], drop=False),
+    ]
+    assert digest(table) == digest(table.copy())
+    assert len({digest(each) for each in (table, *others)}) == 1 + len(others)
 
 
 @pytest.mark.parametrize("method", ["svi", "mcmc"])

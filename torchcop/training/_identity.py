@@ -45,6 +45,8 @@ def _pieces(value: Any, within: tuple[int, ...]) -> Iterator[Any]:
         yield repr(value.tolist()) if value.dtype.hasobject else np.ascontiguousarray(value).ravel().view(np.uint8)
     elif isinstance(value, pd.DataFrame):
         parts = [value.index, *(column.reset_index(drop=True) for _, column in value.items())]
+    elif isinstance(value, pd.MultiIndex):
+        parts = [value.to_frame(index=False, allow_duplicates=True)]
     elif isinstance(value, pd.Series | pd.Index):
         categories = getattr(value.dtype, "categories", None)
         yield f"{value.name!r} {value.dtype} {getattr(value.dtype, 'ordered', '')}"

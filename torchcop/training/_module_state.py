@@ -1,6 +1,7 @@
 """What lets ``CopulaModule`` rebuild itself from one of Lightning's checkpoints."""
 
 import json
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -40,7 +41,7 @@ def rebuild_settings(stored: Mapping[str, Any], given: Mapping[str, Any]) -> dic
 
 def small_copy(y: Any, x: Any) -> list[Any] | None:
     """The training table as tensors, unless it would burden every checkpoint."""
-    if any(getattr(each, "nbytes", 0) > _MOST_BYTES for each in (y, x)):
+    if any(4 * math.prod(getattr(each, "shape", ())) > _MOST_BYTES for each in (y, x)):
         return None
     plain = [to_plain(y), to_plain(x)]
     size = sum(each.nbytes for each in tree_leaves(plain) if isinstance(each, Tensor))
