@@ -14,7 +14,7 @@ from torchcop.data import limits
 from torchcop.data.errors import DataError
 from torchcop.io._dates import is_date
 from torchcop.io._numbers import is_number
-from torchcop.io._text import is_gap, tidy
+from torchcop.io._text import is_gap, tidy, unguard
 
 # A tie goes to the earlier: commas are common inside the fields of the others, and the reverse is rare.
 _DELIMITERS = "\t;|,"
@@ -72,7 +72,7 @@ def find_layout(text: bytes, delimiter: str | None, header_line: int | None, not
         raise DataError(f"Line {rows[0].line} holds only dashes, so it looks like part of the header. Delete it.")
     if any(record.filled > 1 for record in sample[:at]):
         notes.append(f"Took line {header.line} as the header and skipped the lines above. Pass header_line to choose.")
-    names = [" ".join(name.split()) if "\n" in name else name for name in header.fields]
+    names = [unguard(" ".join(name.split()) if "\n" in name else name) for name in header.fields]
     if repeated := [name for name, count in Counter(names).items() if name and count > 1]:
         raise DataError(
             f"Column {repeated[0]!r} appears more than once in line {header.line}. "

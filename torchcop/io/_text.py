@@ -1,5 +1,6 @@
 """A column of a file while it is still text, and the spellings of a missing value."""
 
+import re
 import unicodedata
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -16,6 +17,9 @@ _WEAK_GAPS = {gap.lower() for gap in GAPS} | {"none", "nil", "missing", "nat", "
 _WEAK_GAPS |= {"\N{EN DASH}", "\N{EM DASH}"}
 # Full-width forms and no-break spaces. Not NFKC, which would turn 10 squared into 102.
 _PLAIN_FORMS = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | dict.fromkeys([0xA0, 0x2009, 0x202F], 0x20)
+# What a spreadsheet may run, also behind guards of its own. A signed number is no formula.
+_FORMULA = re.compile(r"'*\s*[-=+@\uff0d\uff1d\uff0b\uff20]|[\t\r]")
+_SIGNED_NUMBER = re.compile(r"[-+]\d*\.?\d+", re.ASCII)
 
 AS_LABELS = "name the column in categorical to keep its values as labels"
 
@@ -23,6 +27,16 @@ AS_LABELS = "name the column in categorical to keep its values as labels"
 def tidy(text: str) -> str:
     """Text without padding, and with one spelling for characters that look the same."""
     return (text if text.isascii() else unicodedata.normalize("NFC", text).translate(_PLAIN_FORMS)).strip()
+
+
+def guard(text: str) -> str:
+    """Text for a CSV file, behind an apostrophe if a spreadsheet would take it for a formula."""
+    return f"'{text}" if _FORMULA.match(text) and not _SIGNED_NUMBER.fullmatch(text) else text
+
+
+def unguard(text: str) -> str:
+    """The inverse of :func:`guard`, for tidy text."""
+    return text[1:].strip() if text.startswith("'") and _FORMULA.match(text, 1) else text
 
 
 def is_gap(text: str) -> bool:
@@ -49,7 +63,7 @@ class TextColumn:
     @classmethod
     def from_cells(cls, name: str, cells: pd.Series, lines: Sequence[int]) -> "TextColumn":
         codes, values = pd.factorize(cells.to_numpy(object))
-        return cls(name, [tidy(str(value)) for value in values], codes, lines)
+        return cls(name, [unguard(tidy(str(value))) for value in values], codes, lines)
 
     def without(self, gaps: Collection[str]) -> "TextColumn":
         """The column with these values made gaps."""
