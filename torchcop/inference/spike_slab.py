@@ -191,7 +191,7 @@ class Selection:
 
 
 def _pivots(matrix: Tensor, vector: Tensor, members: Tensor, real: Tensor) -> tuple[Tensor, Tensor]:
-    r""":math:`u' S^{-1} u` and :math:`\log |\det S|`, for the parts of ``vector`` and ``matrix`` that each row picks."""
+    r""":math:`u' S^{-1} u` and :math:`\log |\det S|`, for the parts of ``vector`` and ``matrix`` in each row."""
     part, diagonal = vector[..., members], matrix.diagonal(dim1=-2, dim2=-1)[..., members]
     # Batched factorisations are slow on tiny matrices, and these two sizes are the usual ones.
     if members.shape[1] == 1:

@@ -109,7 +109,7 @@ class Section:
 
 
 def reshape_spectrum(matrix: Tensor, reference: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
-    """Apply a function to the eigenvalues of a symmetric matrix relative to a positive definite one. NaN counts as 0."""
+    """Apply a function to the eigenvalues of a symmetric matrix relative to a positive definite one. NaN is 0."""
     root = torch.linalg.cholesky(reference)
     inverse = torch.linalg.inv(root)
     values, vectors = torch.linalg.eigh((inverse @ matrix @ inverse.mT).nan_to_num(0.0, 0.0, 0.0))
