@@ -103,7 +103,7 @@ def enumerate_models(u, x, precision, log_prior):
     return torch.tensor(patterns).double(), torch.stack(evidence).softmax(0), torch.stack(moments, -1)
 
 
-@pytest.mark.parametrize("inclusion", [0.3, "uniform"])
+@pytest.mark.parametrize("inclusion", ["uniform", pytest.param(0.3, marks=pytest.mark.slow)])
 def test_variational_inclusion_probabilities_are_those_of_enumeration(collinear, inclusion):
     u, x = collinear
     precision = torch.tensor([[1, 0.6, 0], [0.6, 1, 0.2], [0, 0.2, 2]]).double()
@@ -145,6 +145,16 @@ def test_variational_inclusion_probabilities_are_those_of_mcmc(two_stage):
     error = (theirs * (1 - theirs) / bulk_ess(exact.samples["inclusion"])).sqrt().nan_to_num(0.0)
     assert ((ours - theirs).abs() < 0.1 + 3 * error).all()
     assert (ours - theirs).abs().mean() < 0.03
+
+
+@pytest.mark.slow
+def test_a_hundred_rows_for_ninety_coefficients_are_not_fitted_exactly():
+    y, x, truth = returns(400)
+    x = x.join(covariates(400, "abcdef", seed=1)[0])
+    posterior = fit(y[:100], x[:100], method="svi")
+    constant, best = fit(y[:100]).log_score(y[100:]).mean(), truth.log_prob(torch.tensor(y.to_numpy()))[100:].mean()
+    assert constant < posterior.log_score(y[100:], x[100:]).mean() < best
+    assert posterior.samples["inclusion"].mean() < 0.35
 
 
 def test_beliefs_are_in_the_units_of_the_data():
@@ -231,7 +241,10 @@ def test_garch_margins_are_estimated_with_the_copula():
 
 @pytest.mark.parametrize(
     "keywords",
-    [{"features": ("upper", "tau")}, {"copula": "factor_student_t", "basis": "mlp", "margins": ["garch", "rank"]}],
+    [
+        {"copula": "factor_student_t", "basis": "mlp", "margins": ["garch", "rank"]},
+        pytest.param({"features": ("upper", "tau")}, marks=pytest.mark.slow),
+    ],
 )
 def test_a_training_step_reads_nothing_on_the_host(keywords):
     y, x = garch(40)

@@ -137,7 +137,9 @@ def _columns(given: Any) -> list[Hashable] | None:
     if isinstance(given, pd.DataFrame) or getattr(given, "ndim", 1) > 1:
         raise ValueError("covariates names columns of x. Pass the values themselves to fit, as x.")
     given = given.tolist() if isinstance(given, torch.Tensor) else given
-    return [plain_label(each) for each in (given if pd.api.types.is_list_like(given) else [given])]
+    labels = given if pd.api.types.is_list_like(given) else [given]
+    # A saved fit gives the tuples of a MultiIndex back as lists.
+    return [tuple(each) if isinstance(each, list) else plain_label(each) for each in labels]
 
 
 def _basis(given: Any) -> Any:
