@@ -48,7 +48,7 @@ class Days(NamedTuple):
         skew_pull: Of :math:`L^{-1} C_i b_i`.
     """
 
-    count: Tensor
+    count: Tensor  # type: ignore[assignment]
     squares: Tensor
     pull: Tensor
     cross: Tensor | None = None

@@ -1,7 +1,7 @@
 """Labels that sort the series of a panel into groups or blocks."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor
 from torchcop.data import DataError
 from torchcop.data._labels import find_labels, plain_label
 
-Labels = Sequence[Any] | Mapping[Any, Any] | pd.Series
+Labels: TypeAlias = Sequence[Any] | Mapping[Any, Any] | pd.Series
 
 
 def plain_labels(labels: Labels | Tensor | None, role: str) -> list[Any] | dict[Any, Any] | None:

@@ -160,7 +160,7 @@ class DynamicFactor(FilterResults):
         sites = guide.sites.points
         # The loss is the bound for each row.
         natural = {"lr": _SITE_RATE * learning_rate, "betas": (0.0, 0.99), "eps": _SITE_CONSTANT / self.rows}
-        groups = [
+        groups: list[dict[str, Any]] = [
             {"params": [each for each in guide.parameters() if each is not sites]},
             {"params": [sites], **natural},
         ]
