@@ -20,7 +20,7 @@ from torchcop.models.covariate_dependent._target import Block, Target
 _CHAINS, _SWEEPS = 32, 2
 _RATE, _CLOSING_RATES = 0.6, (0.5, 0.33, 0.25)
 _MOST_STEPS, _TRIES, _AGREEMENT = 25, 4, 0.15
-_LEAST_ROWS, _ROWS_A_COEFFICIENT = 1500, 30  # A small table is repeated up to these, each copy with its own draws.
+_LEAST_ROWS = 1500  # A small table is repeated up to this, each copy with draws of its own.
 _LARGEST_PIECE = 200
 
 
@@ -49,7 +49,8 @@ class Surrogate(Approximation):
         """The first of a growing pool of draws, so that the check judges those that the posterior holds."""
         if (lacking := count - len(self._pool)) > 0:
             self._pool = torch.cat([self._pool, *(self._sweep() for _ in range(math.ceil(lacking / _CHAINS)))])
-        flat = self._pool[:count]
+        # Chain after chain, so that an effective sample size sees their autocorrelation.
+        flat = self._pool[(torch.arange(count) % _CHAINS).argsort(stable=True)]
         return {"coefficients": flat} | ({"inclusion": (flat[:, self._firsts] != 0).to(flat)} if self._firsts else {})
 
     @torch.no_grad()
@@ -124,16 +125,20 @@ class Surrogate(Approximation):
         return first + given[0] - given[1]
 
     def _scatter(self, draws: Tensor) -> dict[str, Tensor]:
-        """Predictors in which each row has a draw of its own, so that one pass over the rows averages over them all."""
-        rows = self.target.rows
-        copies = math.ceil(max(_LEAST_ROWS, _ROWS_A_COEFFICIENT * self.target.size) / rows)
-        which = torch.randperm(copies * rows, device=draws.device).view(copies, rows) % len(draws)
-        return {
-            block.name: draws[:, at].mean(0).expand(copies, -1)
-            if block.design is None
-            else (draws[:, at][which] * block.design).sum(-1)
-            for block, at in self._placed
-        }
+        """Predictors in which each row has draws of its own, so that one pass over the rows averages over them all.
+
+        They come in pairs about the mean, which cancels the gradient's noise wherever the likelihood is quadratic.
+        """
+        rows, centre, predictors = self.target.rows, draws.mean(0), {}
+        pairs = math.ceil(_LEAST_ROWS / rows)
+        which = torch.randperm(pairs * rows, device=draws.device).view(pairs, rows) % len(draws)
+        for block, at in self._placed:
+            if block.design is None:
+                predictors[block.name] = centre[at].expand(2 * pairs, -1)
+            else:
+                offsets = ((draws - centre)[:, at][which] * block.design).sum(-1)
+                predictors[block.name] = block.design @ centre[at] + torch.cat([offsets, -offsets])
+        return predictors
 
     def _sweep(self) -> Tensor:
         flat = self._flat = self._flat.clone()
