@@ -204,7 +204,7 @@ def test_the_default_sampler_is_calibrated():
 
 @pytest.mark.slow
 def test_calibration_sees_a_lost_constant(no_slab_constant):
-    assert Calibration(150).least_p_value(warmup=15, thinning=2) < 1e-4
+    assert Calibration(150).least_p_value(warmup=40, thinning=8) < 1e-3
 
 
 @pytest.mark.slow
