@@ -88,8 +88,8 @@ def test_backtest_passes_the_true_model_and_fails_a_constant_one():
     assert (good.expected_shortfall < good.value_at_risk).all(axis=None)
     assert good.summary()["conditional_p"].min() > 0.01 > bad.summary()["conditional_p"].max()
     assert good.summary().loc[0.05, "violations"] == (y.mean(axis=1) < good.value_at_risk[0.05]).sum()
-    rings = plot_backtest({"good": good, "bad": bad}).axes[0].lines[-1]
-    assert len(rings.get_xdata()) == bad.violations[0.05].sum()
+    marks = plot_backtest({"good": good, "bad": bad}).axes[0].lines[-1]
+    assert len(marks.get_xdata()) == bad.violations[0.05].sum()
 
 
 @pytest.mark.usefixtures("_pieces")

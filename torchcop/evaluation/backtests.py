@@ -120,7 +120,7 @@ def coverage_tests(violations: Any, level: float) -> pd.Series:
 
 def plot_backtest(backtests: Backtest | Mapping[str, Backtest]) -> "Figure":
     """A panel for each level: the returns, the value at risk and its violations. ``{name: backtest}`` gives several."""
-    named = {"value at risk": backtests} if isinstance(backtests, Backtest) else dict(backtests)
+    named = {"violations": backtests} if isinstance(backtests, Backtest) else dict(backtests)
     if not named:
         raise ValueError("There is no backtest to plot. Pass one, or {name: backtest}.")
     first = next(iter(named.values()))
@@ -129,19 +129,22 @@ def plot_backtest(backtests: Backtest | Mapping[str, Backtest]) -> "Figure":
         same = each.returns.index.equals(first.returns.index) and np.allclose(each.returns, first.returns, atol=1e-6)
         if not same or set(each.value_at_risk.columns) != set(levels):
             raise ValueError(f"The backtest {name!r} has other returns or levels than the first. Plot it by itself.")
-    figure, times = new_figure(11, 0.4 + 3.2 * len(levels)), timeline(first.returns.index, first.returns.index[:0])
-    for level, axes in zip(levels, figure.subplots(len(levels), sharex=True, squeeze=False)[:, 0], strict=True):
-        axes.plot(times, first.returns.to_numpy(), ".", color="0.65", markersize=2.5)
-        for at, (name, each) in enumerate(named.items()):
-            hit, color = each.violations[level].to_numpy(), f"C{at}"
-            label = f" {name}: {hit.mean():.2%} violations"
-            axes.plot(times, each.value_at_risk[level].to_numpy(), color=color, linewidth=0.8, label=label)
-            # Rings of growing size, so that a violation of several models shows them all.
-            axes.plot(times[hit], each.returns.to_numpy()[hit], "o", color=color, ms=3 + 2.5 * at, mfc="none", mew=0.8)
-        axes.set(title=f"{100 * level:g}% value at risk", ylabel="return")
+    figure = new_figure(11, (3.1 + 0.16 * len(named)) * len(levels))
+    panels = figure.subplots(2 * len(levels), sharex=True, height_ratios=[0.16 * len(named), 2.6] * len(levels))
+    times, returns = timeline(first.returns.index, first.returns.index[:0]), first.returns.to_numpy()
+    for level, marks, axes in zip(levels, panels[::2], panels[1::2], strict=True):
+        axes.plot(times, returns, ".", color="0.6", markersize=2.5)
+        for at, each in enumerate(named.values()):
+            hit = each.violations[level].to_numpy()
+            axes.plot(times, each.value_at_risk[level].to_numpy(), color=f"C{at}", linewidth=0.7)
+            marks.plot(times[hit], np.full(hit.sum(), at), "|", color=f"C{at}", markersize=7)
+        rates = [f"{name}: {each.violations[level].mean():.2%}" for name, each in named.items()]
+        marks.set_yticks(range(len(named)), rates, fontsize="small", parse_math=False)
+        marks.set(title=f"{100 * level:g}% value at risk, and its violations", ylim=(len(named) - 0.4, -0.6))
+        marks.tick_params(length=0)
+        axes.set_ylabel("return")
+        marks.margins(x=0.01)
         axes.margins(x=0.01)
-        for text in axes.legend(frameon=False, fontsize="small", loc="lower right").get_texts():
-            text.set_parse_math(False)
     return figure
 
 
