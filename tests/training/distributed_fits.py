@@ -1,6 +1,7 @@
 """The fits that test_distributed.py runs in two processes and in one. As a script, it saves each process's results."""
 
 import os
+import signal
 import sys
 import warnings
 
@@ -11,6 +12,8 @@ from torch.utils.data import DataLoader, TensorDataset
 import torchcop as tc
 from torchcop.models import Multivariate, Regression
 from torchcop.training._steps import SVISteps
+
+AT_THIRD_STEP = []
 
 
 def data(rows):
@@ -36,6 +39,15 @@ def fits(devices, strategy="auto", folder=None):
         loader = DataLoader(TensorDataset(rows[:, 0], rows[:, 1:]), batch_size=100)
         return tc.fit(Regression(members=1, hidden=(4,)), loader, sample_rows=256, **options)
 
+    def interrupted():
+        """Only the second process gets Ctrl-C, in its third step."""
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        AT_THIRD_STEP[:] = [signal.SIGINT] * (os.environ.get("LOCAL_RANK") == "1")
+        try:
+            return tc.fit(linear, y, x, checkpoint=folder, **options)
+        except tc.training.FitInterrupted as stop:
+            return stop.posterior
+
     def own_trainer():
         torch.manual_seed(0)
         module = tc.training.CopulaModule(linear)
@@ -44,8 +56,8 @@ def fits(devices, strategy="auto", folder=None):
         return module.posterior(fallback=False, draws=50)
 
     return {
+        "interrupted": interrupted,
         "regression": lambda: tc.fit(linear, y, x, checkpoint=folder, **options),
-        "resumed": lambda: tc.fit(linear, y, x, checkpoint=folder, **options),
         "table": lambda: tc.fit(Multivariate(margins="normal"), torch.column_stack([y, x[:, 1]]), **options),
         "network": lambda: tc.fit(Regression(members=1, hidden=(4,)), *data(50), **options),
         "stream": lambda: streamed(False),
@@ -58,12 +70,19 @@ def fits(devices, strategy="auto", folder=None):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     seen, results, record = [], {}, SVISteps._record
-    SVISteps._record = lambda self, name, value, rows: seen.append(rows) or record(self, name, value, rows)
+
+    def watch(self, name, value, rows):
+        seen.append(rows)
+        if len(seen) == 3 and AT_THIRD_STEP:
+            signal.raise_signal(AT_THIRD_STEP.pop())
+        record(self, name, value, rows)
+
+    SVISteps._record = watch
     every = fits(2, sys.argv[1], "kept")
     for name in sys.argv[2:]:
         seen.clear()
         posterior = every[name]()
-        results[name] = posterior.samples, posterior.diagnostics, sorted(set(seen))
+        results[name] = posterior.samples, posterior.diagnostics, seen.copy()
     torch.save(results, f"results-{os.environ.get('LOCAL_RANK', 'parent')}")
     if torch.distributed.is_initialized():
         torch.distributed.barrier()

@@ -29,12 +29,15 @@ def assert_as_one_process(results, name):
     torch.testing.assert_close(results[name][0], distributed_fits.fits(1)[name]().samples, rtol=1e-5, atol=1e-6)
 
 
-def test_two_processes_split_the_rows_and_count_the_prior_once(tmp_path):
-    first, second = launch(tmp_path, "ddp", "regression", "resumed", "table")
-    for name in first:
+def test_two_processes_split_the_rows_count_the_prior_once_and_resume(tmp_path):
+    first, second = launch(tmp_path, "ddp", "interrupted", "regression", "table")
+    # The rows in each step: half of the twelve.
+    for name, steps in {"interrupted": 25, "regression": 5, "table": 30}.items():
         torch.testing.assert_close(first[name][0], second[name][0], rtol=0, atol=0)
-        assert first[name][2] == second[name][2] == ([] if name == "resumed" else [6])
-        assert_as_one_process(first, name)
+        assert first[name][2] == second[name][2] == [6] * steps
+    assert first["interrupted"][1]["interrupted"]
+    assert_as_one_process(first, "regression")
+    assert_as_one_process(first, "table")
 
 
 @pytest.mark.slow
@@ -55,9 +58,8 @@ def test_streams_networks_and_own_trainers_under_torchrun(tmp_path):
 
 @pytest.mark.slow
 def test_processes_that_are_started_for_one_fit_hand_it_back(tmp_path):
-    (results,) = launch(tmp_path, "ddp_fork", "regression", "own trainer")
+    (results,) = launch(tmp_path, "ddp_spawn", "regression")
     assert_as_one_process(results, "regression")
-    assert results["own trainer"][1]["steps"] == 30
 
 
 @pytest.mark.slow

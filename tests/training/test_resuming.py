@@ -54,6 +54,7 @@ def rows(kind, count=40):
         "regression": (y, x),
         "counts": (y.abs().round(), x),
         "table": (table,),
+        "long table": (torch.randn(120, 4, dtype=torch.float64, generator=generator).cumsum(1),),
         "pair": (table[:, :2], y[:, None]),
         "binary": ((table > 0).double(),),
         "mixed": (torch.cat([table[:, :2], (table[:, 2:] > 0).double()], 1),),
@@ -109,6 +110,9 @@ def slow(*values):
         slow("Autoregressive", {}, "column"),
         slow("GaussianProcess", {}, "regression"),
         slow("UCSV", {}, "column"),
+        slow("DynamicFactor", {"margins": "rank"}, "table"),
+        slow("DynamicFactor", {"margins": "rank", "sampler": "particle_gibbs", "particles": 4}, "table"),
+        slow("DynamicFactor", {"margins": "rank", "copula": "gaussian", "dynamics": "constant"}, "table"),
         slow("CovariateDependent", {"copula": "gaussian", "margins": "rank"}, "pair"),
         slow("CovariateDependent", {"copula": "clayton", "margins": "rank", "sampler": "newton"}, "pair"),
     ],
@@ -128,6 +132,7 @@ def test_every_sampler_resumes_to_the_same_draws(name, keywords, kind, monkeypat
         slow(models.Multivariate("clayton"), "binary", {"method": "svi"}),
         slow(models.Multivariate(), "binary", {"method": "svi", "guide": "va2"}),
         slow(models.UCSV(), "column", {"method": "svi"}),
+        slow(models.DynamicFactor("gaussian", margins="garch"), "long table", {"method": "svi"}),
     ],
 )
 def test_svi_resumes_to_the_same_fit(model, kind, options, monkeypatch, tmp_path):
@@ -260,7 +265,11 @@ def test_a_table_is_known_by_its_values_labels_and_order():
 
 
 @pytest.mark.parametrize("method", ["svi", "mcmc"])
-def test_ctrl_c_keeps_what_is_done(method, monkeypatch, tmp_path):
+def test_ctrl_c_keeps_what_is_done(method, monkeypatch, tmp_path, request):
+    # A job in the background starts with Ctrl-C ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
+
     def fit(at=0, **options):
         monkeypatch.setattr(Location, "calls", 0)
         monkeypatch.setattr(Location, "interrupt_at", at)

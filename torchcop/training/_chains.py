@@ -36,7 +36,13 @@ def run_chains(
             own = start and {name: values[at * size : (at + 1) * size] for name, values in start.items()}
             group = _Group(model, batch, own, replace(plan, chains=size), progress and not at, Run(run.checkpoint))
             jobs.append((group, f"chains-{at}", seed, Path(folder, "stop"), os.getpid()))
-        results = list(map_in_processes(_sample_apart, jobs, count))
+        try:
+            results = list(map_in_processes(_sample_apart, jobs, count))
+        except RuntimeError:
+            # Ctrl-C kills a process that is still starting.
+            if run.asked_to_stop:
+                raise KeyboardInterrupt from None
+            raise
     if any(each is None for each in results):
         raise KeyboardInterrupt
     model.join_chains([copy for copy, _ in results])

@@ -1,11 +1,13 @@
 """The processes of a distributed fit, and how they are started."""
 
 import io
+import pickle
 import tempfile
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from datetime import timedelta
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -105,7 +107,9 @@ class Hardware:
             return strategy.launcher.launch(self._work, job)
         # Through a file, because Lightning's queue blocks on a result of any size.
         with tempfile.TemporaryDirectory() as folder:
-            strategy.launcher.launch(self._work_for_parent, job, Path(folder, "result"))
+            work = partial(self._work_for_parent, job, Path(folder, "result"))
+            # As bytes, because torch would otherwise give all the processes one copy of every tensor.
+            strategy.launcher.launch(partial(_call, pickle.dumps(work)) if strategy._start_method != "fork" else work)
             result, error, raised = torch.load(Path(folder, "result"), weights_only=False)
         for warning in raised:
             warnings.warn(warning, stacklevel=3)
@@ -130,6 +134,10 @@ class Hardware:
         if self._launched.local_rank == 0:
             path.write_bytes(_pack((result, error, [each.message for each in caught])))
         torch.distributed.destroy_process_group()
+
+
+def _call(work: bytes) -> None:
+    pickle.loads(work)()
 
 
 def _pack(value: Any) -> bytes:
