@@ -1,4 +1,4 @@
-parts: [simulated, indices, bases, costs]
+parts: [simulated, bases, costs]
 rows: 2000
 chains: 4
 draws: 500

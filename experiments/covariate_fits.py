@@ -101,7 +101,7 @@ def gradient_costs(rows, device):
 
 
 def main(
-    parts: tuple[str, ...] = ("simulated", "indices", "bases", "costs"),
+    parts: tuple[str, ...] = ("simulated", "bases", "costs"),
     rows: int = 2000,
     covariates: int = 6,
     series: int = 10,

@@ -23,7 +23,7 @@ def covariates(rows, names, seed=0):
 
 
 def returns(rows, seed=0):
-    """Two split t's under a Joe-Clayton copula. The lower tail and one scale follow ``stress``, and one mode ``news``."""
+    """Split t's under a Joe-Clayton copula. The lower tail and one scale follow ``stress``, and one mode ``news``."""
     x, (stress, news) = covariates(rows, ["stress", "news"], seed)
     copula = tc.JoeClaytonCopula.from_tail_dependence((-0.3 + stress).sigmoid(), torch.tensor(0.4).double())
     margins = [tc.margins.SplitT(100 + 5 * news, 10.0, 1.5, 6.0), tc.margins.SplitT(0.0, (stress / 2).exp(), 1.0, 5.0)]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from scipy import optimize, stats
+from scipy import optimize
 
 import torchcop as tc
 from tests.models.covariate_dependent.covariate_examples import covariates, fit, garch, returns

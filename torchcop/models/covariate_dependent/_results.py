@@ -17,7 +17,8 @@ from torchcop.inference.paths import PathSummary
 from torchcop.models._each_row import EachRow, score_table
 from torchcop.models._table.draws import repeatable, thin
 from torchcop.models._table.model import index_of
-from torchcop.models.covariate_dependent import _paths
+from torchcop.models._transforms import PairScores
+from torchcop.models.covariate_dependent import _paths, _transforms
 from torchcop.models.covariate_dependent._base import RowsModel
 from torchcop.models.covariate_dependent._predictive import Forecast, RowPredictive
 from torchcop.models.covariate_dependent._rows import Rows, Scores
@@ -112,16 +113,16 @@ class Results(RowsModel):
         return tabulate(self.sampling_draws).assign(mean=table["mean"].to_numpy()) if self.sampling_draws else table
 
     @torch.no_grad()
-    def states(self, samples: Samples) -> dict[str, PathSummary]:
-        paths = _paths.states(Rows.of(self, samples, self.x, _DRAWS))
+    def states(self, samples: Samples, rows: slice = slice(None)) -> dict[str, PathSummary]:
+        paths = _paths.states(Rows.of(self, samples, self.x[rows], _DRAWS))
         if self.sampling_draws:
-            spread = _paths.states(Rows.of(self, self.sampling_draws, self.x, _DRAWS))
+            spread = _paths.states(Rows.of(self, self.sampling_draws, self.x[rows], _DRAWS))
             paths = {name: PathSummary(paths[name].mean, each.sd, each.draws) for name, each in spread.items()}
         margins = self.fitted_margins
         if margins.panel is not None and (volatility := margins.panel.volatility()) is not None:
             for at, column in enumerate(margins.in_panel):
                 if margins.kinds[column] not in ("rank", "uniform"):
-                    parts = (each[..., at] for each in (volatility.mean, volatility.sd, volatility.draws))
+                    parts = (each[..., rows, at] for each in (volatility.mean, volatility.sd, volatility.draws))
                     paths[f"{self.names[column]}.volatility"] = PathSummary(*parts)
         return paths
 
@@ -141,6 +142,12 @@ class Results(RowsModel):
                 "only split t's. Use predict(), states, or model.fitted_margins.panel.estimates()."
             )
         return {name: margins.split_t(at, predictors) for at, name in enumerate(self.names)}
+
+    def rosenblatt(self, samples: Samples, y: Any, x: Any, rows: int, columns: int) -> pd.DataFrame:
+        return _transforms.rosenblatt(self, samples, y, x, rows, columns)
+
+    def pair_scores(self, samples: Samples, y: Any, x: Any, rows: int) -> PairScores:
+        return _transforms.pair_scores(self, samples, y, x, rows)
 
     def _at_means(self, samples: Samples, x: Any) -> dict[str, Tensor]:
         flat = self.layout.flat(samples).mean((0, 1))
