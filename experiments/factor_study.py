@@ -71,6 +71,16 @@ def show_in_sample(folder: Path, rows: int) -> None:
         show(tc.load(folder / "grouped_t_moving").summary().filter(regex=r"^df", axis=0)[["mean", "sd"]], 1)
 
 
+def show_convergence(folder: Path, particles: dict[str, int]) -> None:
+    """The log of an estimated likelihood is too low on average, by less as the particles grow."""
+    finer = {
+        name: tc.load(folder / name).likelihood(particles=count).loc["copula"] for name, count in particles.items()
+    }
+    table = pd.DataFrame(finer).T[["log_likelihood", "error"]].assign(particles=pd.Series(particles))
+    print("\nWith more particles")
+    show(table.assign(gain=table["log_likelihood"] - results(folder)["log_likelihood"]), 1)
+
+
 def monthly_error(gains: pd.Series) -> float:
     """The standard error of a mean of dependent days, from the means of runs of them."""
     return gains.groupby(np.arange(len(gains)) * max(len(gains) // MONTH, 2) // len(gains)).mean().sem()
@@ -125,6 +135,7 @@ def main(
     options: dict[str, Any],
     models: list[str] | None = None,
     parts: list[str] | None = None,
+    particles: dict[str, int] | None = None,
     draws: int = 4000,
     every: int = 1,
     days: int | None = None,
@@ -137,6 +148,7 @@ def main(
         options: Keywords of ``tc.fit``, and the ``margins``.
         models: By default, all eight.
         parts: Of ``"whole"``, ``"held_out"``, ``"figure"`` and ``"backtest"``. By default, all.
+        particles: For the models whose likelihood is estimated again, the particles in each replicate.
         draws: Of each day's portfolio return, in the backtest.
         every: Take only one in so many stocks.
         days: Take only the first so many.
@@ -152,6 +164,8 @@ def main(
     figures.mkdir(parents=True, exist_ok=True)
     if "whole" in parts:
         show_in_sample(folder / "whole", len(y))
+    if "whole" in parts and particles:
+        show_convergence(folder / "whole", particles)
     if "figure" in parts:
         draw_correlations(folder / "whole", labels).savefig(figures / "factor_correlations.png", dpi=100)
     if {"held_out", "backtest"} & set(parts):
