@@ -1,4 +1,5 @@
 import io
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -55,6 +56,24 @@ def test_a_config_with_flags_on_top(capsys):
         ("fit data.csv --target price --out fit", "--overwrite"),
         ("predict . new.csv", "not a saved fit"),
         ("predict fit new.csv --quantiles 95", "between 0 and 1"),
+        ("predcit fit new.csv", "Did you mean 'predict'?"),
+        ("predict fit new.csv --quantile 0.5", "Did you mean --quantiles?"),
+        ("predict fit", "needs 'curve', 'line', 'town'"),
+        ("predict fit new.csv data.csv", "one argument too many"),
+        ("evaluate fit new.csv", "no column 'price'"),
+        ("sample fit new.csv --given twon=Oslo", "Did you mean 'town'?"),
+        ("sample fit new.csv -n 1000000000000000", "GiB"),
+        ("fit data.csv --target price", "needs --out"),
+        ("fit data.csv --out new", "--model multivariate"),
+        ("fit data.csv --target price,line --out new", "has one --target"),
+        ("fit data.csv --target price --out data.csv/new", "no folder"),
+        ("fit data.csv --target price --out new --config absent.yaml", "absent.yaml: No such file"),
+        ("fit data.csv --target price --out new --draws 1000000000000000", "GiB"),
+        ("fit data.csv --target price --out new --seed 99999999999999999999", "--seed is too large"),
+        ("fit data.csv --out new --model markovine", "Did you mean 'markov_vine'?"),
+        ("fit data.csv --out new --model multivariate --margin kde", "Did you mean --margins?"),
+        ("fit data.csv --out new --model multivariate --copula vine --structure 1 2", "wrong form"),
+        ("fit data.csv --out new --model autoregressive --order 0", "--order must be"),
     ],
 )
 def test_bad_input_gives_one_line_and_status_2(linear_fit, capsys, arguments, message):
@@ -65,10 +84,11 @@ def test_bad_input_gives_one_line_and_status_2(linear_fit, capsys, arguments, me
     assert message in output.err
 
 
-def test_the_installed_command(linear_fit):
+def test_the_installed_command_in_an_ascii_locale(linear_fit):
     linear_fit.save("fit")
-    Path("new.csv").write_text("Curve;LINE;town\n0,5;50;Bodø\n", encoding="utf-8-sig")
-    command = [Path(sys.executable).with_name("torchcop"), "predict", "fit", "new.csv"]
-    result = subprocess.run(command, capture_output=True, text=True, check=True)
-    assert len(result.stdout.splitlines()) == 2
+    Path("new.csv").write_text("Curve;LINE\n0,5;50\n", encoding="utf-8-sig")
+    command = [Path(sys.executable).with_name("torchcop"), "sample", "fit", "new.csv", "--given", "town=Bodø"]
+    ascii_only = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    result = subprocess.run(command, capture_output=True, encoding="utf-8", check=True, env=ascii_only)
+    assert result.stdout.startswith("curve,line,town,price\n0.5,50,Bodø,")
     assert result.stderr.startswith("torchcop: warning:")

@@ -1,5 +1,6 @@
 """Flags, configs and help."""
 
+import ast
 import sys
 from pathlib import Path
 
@@ -62,8 +63,20 @@ def test_a_config_keeps_names_as_written_and_flags_override_it(options):
 
 
 def test_the_configs_for_fit_are_valid(options):
-    for path in [CONFIGS / "asset_pricing_fit.yaml", *CONFIGS.glob("*_fit.yaml")]:
+    paths = list(CONFIGS.glob("*_fit.yaml"))
+    assert paths
+    for path in paths:
         assert options("--config", str(path)).keys() == yaml.safe_load(path.read_text()).keys()
+
+
+def test_every_study_has_a_config_and_a_quick_one_with_its_own_keywords():
+    studies = {path.stem: path for path in (CONFIGS.parent / "experiments").glob("[a-z]*.py")}
+    for folder in (CONFIGS, CONFIGS / "quick"):
+        assert {path.stem for path in folder.glob("*.yaml") if not path.stem.endswith("_fit")} == set(studies)
+        for name, script in studies.items():
+            (study,) = (each for each in ast.parse(script.read_bytes()).body if getattr(each, "name", "") == "main")
+            keywords = {each.arg for each in study.args.args + study.args.kwonlyargs}
+            assert set(yaml.safe_load((folder / f"{name}.yaml").read_bytes()) or ()) <= keywords, name
 
 
 @pytest.mark.parametrize(

@@ -68,6 +68,8 @@ def test_doubtful_times_are_refused(run, values):
     values.assign(start=MONTHS, end=MONTHS).to_csv("data.csv", index=False)
     assert "--time" in run(SERIES, 2).err
     assert "Left out 'end'" in run(f"{SERIES} --time start --ignore b c").err
+    values.assign(date=MONTHS)[::-1].to_csv("data.csv", index=False)
+    assert "not in the order of 'date'" in run(f"{SERIES} --overwrite --covariates date", 2).err
     values.assign(date=MONTHS[np.arange(ROWS) // 2]).to_csv("data.csv", index=False)
     assert "Lines 2 and 3 have the same 'date'" in run(f"{SERIES} --overwrite", 2).err
 

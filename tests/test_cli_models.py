@@ -137,6 +137,8 @@ def test_a_table_predicts_its_blank_cells_from_the_rest(run, folder):
     assert list(zip(table["row"], table["column"], strict=True)) == [(1, "b"), (1, "c"), (2, "a"), (2, "c")]
     expected = torch.cat([row.condition({"a": 2.0}).mean, row.condition({"b": -2.0}).mean]).numpy()
     assert (abs(table["mean"] - expected) < 4 * table["sd"] * np.sqrt(1 / 2000 + 1 / 8000)).all()
+    (folder / "other.csv").write_text("u,v\n1,2\n")
+    assert "has no column 'a'" in run("predict multivariate other.csv", 2)
     assert run("predict multivariate blanks.csv --target a")["column"].tolist() == ["a", "a"]
 
 
@@ -144,6 +146,7 @@ def test_a_table_predicts_its_blank_cells_from_the_rest(run, folder):
 def test_given_values_move_the_other_columns(name, run):
     push = "push=0" if "--ignore push" not in OPTIONS[name] else ""
     low, high = (run(f"sample {name} --n 200 --given a={value} {push}") for value in (-2, 2))
+    assert set(low.columns) <= {"push", "a", "b", "c"}
     assert (set(low["a"]), set(high["a"])) == ({-2}, {2})
     assert stats.ttest_ind(high["b"], low["b"]).statistic > 5
     assert run(f"predict {name} --draws 200 --given a=2 {push}")["mean"].iloc[0] > low["b"].mean()

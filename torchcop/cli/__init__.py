@@ -40,6 +40,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
             if not isinstance(error, ValueError | OSError | FloatingPointError | NotImplementedError):
                 say(f"failed: {type(error).__name__}: {error} (--traceback shows where)")
                 return 1
-            say("error: " + in_flags(" ".join([str(error), *getattr(error, "__notes__", ())]), flags))
+            if isinstance(error, OSError) and error.filename:
+                say(f"error: {error.filename}: {error.strerror}.")
+            else:
+                say("error: " + in_flags(" ".join([str(error), *getattr(error, "__notes__", ())]), flags))
             return 2
     return 0

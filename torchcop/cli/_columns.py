@@ -140,6 +140,6 @@ def _check_target(column: pd.Series) -> None:
         raise DataError(f"Column {column.name!r} holds dates, so it cannot be a target. Name it with --time.")
     if column.dtype.kind == "O" and not getattr(column.dtype, "ordered", False) and column.nunique() > 2:
         raise DataError(
-            f"Column {column.name!r} holds labels ({listed(column.dropna().unique().tolist())}), and a target's need an "
-            f"order. Give it as --ordered {column.name}=LOWEST,...,HIGHEST, or name it in --covariates or --ignore."
+            f"Column {column.name!r} holds the labels {listed(column.dropna().unique().tolist())}, and a target needs "
+            f"an order. Give it as --ordered {column.name}=LOWEST,...,HIGHEST, or name it in --covariates or --ignore."
         )

@@ -77,7 +77,7 @@ def evaluate(
     if folds is not None and windows is not None:
         raise ValueError("Pass either --folds or --windows.")
     if folds is not None and model.is_series:
-        raise ValueError(f"The rows of this {name_of(model)} depend on each other, so --folds cannot. Use --windows.")
+        raise ValueError(f"The rows of this {name_of(model)} are a series, which has no folds. Use --windows.")
 
     prediction: Any
     with seeded(seed, cuda=False), torch.no_grad():

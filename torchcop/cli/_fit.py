@@ -14,8 +14,9 @@ from torchcop import training
 from torchcop.cli import _columns, _record
 from torchcop.cli._messages import listed, say
 from torchcop.cli._models import MODELS, has_one_target, is_regression, model_options
-from torchcop.cli._output import write_text
-from torchcop.cli._times import find_time
+from torchcop.cli._output import check_parent, write_text
+from torchcop.cli._summaries import check_count
+from torchcop.cli._times import find_time, time_like
 from torchcop.data import DataError
 from torchcop.io._folder import check_destination
 from torchcop.io.tables import read_table
@@ -59,23 +60,22 @@ def fit(
         overwrite: Replace a fit that is already in that folder.
         checkpoint: A folder for the fit's progress, or none. By default OUT.checkpoint, which is deleted at the end.
     """
-    check_destination(out, overwrite)
+    check_parent(check_destination(out, overwrite))
+    check_count(inference.get("draws", 1), "--draws", max(inference.get("chains", 1), 1))
     unfitted, table = _build(model, settings), read_table(data, **reading)
     finds_time = time is not None and list(time) == ["auto"]
     given = {"target": target, "covariates": covariates, "ignore": ignore, "time": None if finds_time else time}
     named = {role: names and _columns.find_columns(names, table.columns, data) for role, names in given.items()}
     _refuse_two_roles(named)
     if finds_time and not is_regression(unfitted):
-        taken = [name for names in named.values() for name in names or ()]
-        if found := find_time(table.drop(columns=taken), unfitted.is_series):
-            say(f"The time is {listed(found)}.")
-            named["time"] = found
+        named["time"] = _own_time(table, named, unfitted.is_series)
     clock = named.pop("time") or []
     table = _columns.with_order(_columns.in_time_order(data, table, clock, reading), ordered or {}, data)
 
-    censored = {}
-    for pair in (settings.get("censored") or {}).items():
-        name, censored[name] = (_columns.find_columns([str(each)], table.columns, data)[0] for each in pair)  # type: ignore[has-type]
+    censored = dict(
+        [_columns.find_columns([str(name)], table.columns, data)[0] for name in pair]
+        for pair in (settings.get("censored") or {}).items()
+    )
     flags = list(dict.fromkeys(censored.values()))
     named |= {"target": named["target"] and [name for name in named["target"] if name not in flags], "flags": flags}
     targets, features = _columns.choose_columns(table, data, unfitted, named)
@@ -110,7 +110,13 @@ def fit(
 
 def _build(name: str, settings: Mapping[str, Any]) -> Model:
     options = model_options(name)
-    return MODELS[name](**{options[flag].keyword: value for flag, value in settings.items()})
+    try:
+        return MODELS[name](**{options[flag].keyword: value for flag, value in settings.items()})
+    except TypeError as error:
+        flags = ", ".join(f"--{flag}" for flag in settings)
+        raise ValueError(
+            f"One of {flags} has the wrong form ({error}). See torchcop fit --model {name} --help."
+        ) from error
 
 
 def _refuse_two_roles(named: Mapping[str, list[Hashable] | None]) -> None:
@@ -120,6 +126,17 @@ def _refuse_two_roles(named: Mapping[str, list[Hashable] | None]) -> None:
             if (first := roles.setdefault(name, role)) != role:
                 what = "the target" if first == "target" else f"in --{first}"
                 raise DataError(f"Column {name!r} is {what}. Take it out of --{role}.")
+
+
+def _own_time(table: pd.DataFrame, named: Mapping[str, list[Hashable] | None], series: bool) -> list[Hashable]:
+    """The time among the columns that have no other role."""
+    if found := find_time(table.drop(columns=[name for names in named.values() for name in names or ()]), series):
+        say(f"The time is {listed(found)}.")
+        return found
+    for name in time_like(table.drop(columns=named["target"] or []), numbered=True) if series else ():
+        if table[name].is_unique and not table[name].is_monotonic_increasing:
+            raise DataError(f"The rows are not in the order of {name!r}. Sort the file, or pass --time none.")
+    return []
 
 
 def _up_to_last_value(table: pd.DataFrame, targets: list[Hashable]) -> pd.DataFrame:

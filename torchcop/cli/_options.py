@@ -67,6 +67,8 @@ class Option:
         """Text, or lists and dictionaries of it, as the annotation's type."""
         try:
             return _convert(value, self.hint)
+        except OverflowError:
+            raise ValueError(f"{where} is too large: a whole number must be under 2**63.") from None
         except ValueError:
             raise ValueError(f"{where} must be {_describe(self.hint)}, not {str(value)[:80]!r}.") from None
 
@@ -146,6 +148,8 @@ def _convert_to(value: Any, form: Any) -> Any:
             return tuple(_convert(each, kind) for each, kind in zip(value, inner, strict=True))
         return [_convert(each, inner[0]) for each in value]
     if origin is None and isinstance(value, str):
+        if form is int and abs(int(value)) >= 2**63:
+            raise OverflowError
         if form is not bool:
             return Path(os.path.expanduser(value)) if form is Path else form(value)
         if value.lower() in _TRUTHS:

@@ -20,6 +20,13 @@ def check_out(out: Path | None, overwrite: bool) -> None:
         raise FileExistsError(f"{out} exists, and is no file. Give --out the name of a file.")
     if out.exists() and not overwrite:
         raise FileExistsError(f"{out} exists. Choose another --out, or pass --overwrite.")
+    check_parent(out)
+
+
+def check_parent(out: Path) -> None:
+    parent = next(each for each in out.resolve().parents if each.exists())
+    if not parent.is_dir() or not os.access(parent, os.W_OK):
+        raise PermissionError(f"{parent} is no folder that can be written to. Choose another --out.")
 
 
 def write_table(table: pd.DataFrame, out: Path | None, overwrite: bool) -> None:

@@ -75,7 +75,8 @@ def parse(words: list[str]) -> tuple[Callable[[], None], list[str]]:
         return functools.partial(write_text, yaml.safe_dump(_record.plain(values), allow_unicode=True)), []
     for name, option in options.items():
         if name not in values and option.default is inspect.Parameter.empty:
-            raise ValueError(f"{name.upper() if name in _POSITIONAL else '--' + name} is missing. {option.meaning}")
+            shown = name.upper() if name in _POSITIONAL else f"--{name}"
+            raise ValueError(f"{command} needs {shown}: {option.meaning[:1].lower()}{option.meaning[1:]}")
     keywords = {group: {name: values[name] for name in groups[group] if name in values} for group in groups}
     own = keywords.pop("own") | ({"model": model} if command == "fit" else {})
     flags = [name for name in options if name not in _POSITIONAL]

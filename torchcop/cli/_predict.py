@@ -51,9 +51,9 @@ def predict(
         data: A file of new rows.
         target: The columns to predict. A model of a table does not look at their values in the file.
         given: Values that hold in every row, as in age=40 town=Oslo.
-        quantiles: Their levels.
+        quantiles: The levels of the quantiles.
         draws: How many simulations a cell's figures rest on. A regression needs none.
-        seed: Of those.
+        seed: Of those simulations.
         time: The column of the rows' times. By default, the fit's.
         out: A file for the result, in place of standard output.
         overwrite: Replace that file if it exists.
@@ -101,10 +101,10 @@ def forecast(
         fit: The folder of a saved fit.
         data: A file of newer rows. It may begin with those that were fitted.
         steps: How many rows ahead. By default, as many as are blank at the end of the file, or else 10.
-        quantiles: Their levels.
+        quantiles: The levels of the quantiles.
         paths: Give the simulated paths themselves.
         draws: How many paths are simulated.
-        seed: Of those.
+        seed: Of those paths.
         time: The column of the rows' times. By default, the fit's.
         out: A file for the result, in place of standard output.
         overwrite: Replace that file if it exists.
@@ -122,8 +122,8 @@ def forecast(
     rows.warn_of_near_misses()
     known = int(np.flatnonzero(~rows.blank.all(axis=1)).max(initial=-1)) + 1
     steps = (len(rows) - known or _STEPS) if steps is None else steps
-    _summaries.check_count(steps, "--steps", len(names))
-    _summaries.check_count(draws, "--draws", steps * len(names), least=1 if paths else 2)
+    _summaries.check_count(draws, "--draws", len(names), least=1 if paths else 2)
+    _summaries.check_count(steps, "--steps", draws * len(names))
     ahead = rows[known : known + steps]
     if model.covariates is not None and len(ahead) < steps:
         raise DataError(
@@ -132,7 +132,6 @@ def forecast(
         )
     with seeded(seed, cuda=False), torch.no_grad():
         if known:
-            rows.require(names)
             posterior = posterior.extend(rows[:known].y, rows[:known].x)
         values = posterior.forecast(steps, ahead.x).sample((draws,)).reshape(draws, steps, len(names))
     labels = {"step": np.arange(1, steps + 1)} | _times_ahead(posterior, ahead, steps)

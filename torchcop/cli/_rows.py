@@ -75,7 +75,7 @@ class Rows:
     def labels(self) -> dict[Hashable, Any]:
         """The column of times for a result, if there is one."""
         index = self.table.index
-        return {} if isinstance(index, pd.RangeIndex) and index.name is None else {index.name or "time": index}
+        return {} if index.name is None else {index.name: index}
 
     def _mistaken_for(self, name: Hashable) -> str | None:
         known = _known_names(self.model)
@@ -104,6 +104,9 @@ def read_rows(
     known = _known_names(model)
     spare = [name for name in match_columns(table, known).columns if name not in known]
     clock = _columns.find_columns(time, table.columns, data) if time else _find_time(posterior, table[spare])
+    # A series' future may be a file of dates alone.
+    if len(spare) == len(table.columns) and not (clock and len(clock) == len(spare)):
+        Rows(table, model, str(data)).require(covariate_names(model) or known)
     if in_order:
         table = _columns.in_time_order(data, table, clock, options)
     elif len(clock) == 1:
