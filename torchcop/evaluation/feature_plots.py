@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torchcop.evaluation._labels import short
 from torchcop.evaluation.plots import new_figure
 from torchcop.inference.paths import PathSummary
 from torchcop.models import CovariateDependent
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MOST_SERIES, _MOST_INDICATORS = 2, 40
+_MOST_SERIES, _MOST_INDICATORS, _MOST_ROWS = 2, 40, 8000
 _LOGARITHMIC = ("scale", "df", "skewness", "volatility")
 
 
@@ -32,11 +33,13 @@ def plot_features(posterior: Posterior, y: Any = None, x: Any = None) -> "Figure
     posterior = posterior if y is None else posterior.extend(y, x)
     model = posterior.model
     assert isinstance(model, CovariateDependent)
-    paths = {name: each for name, each in posterior.states.items() if each.mean.dim() == 1}
+    step = -(-len(model.x) // _MOST_ROWS)
+    states = posterior.states if step == 1 else model.states(posterior.samples, slice(None, None, step))
+    paths = {name: each for name, each in states.items() if each.mean.dim() == 1}
     margins = [[name for name in paths if name.rpartition(".")[0] == str(series)] for series in model.names]
     copula = [name for name in paths if not any(name in own for own in margins)]
     columns = [own for own in margins if own][:_MOST_SERIES]
-    layout = [list(row) for row in itertools.zip_longest(*columns, fillvalue=".")]
+    layout: list[Any] = [list(row) for row in itertools.zip_longest(*columns, fillvalue=".")]
     layout += [[name] * max(len(columns), 1) for name in copula]
     table = _inclusion(posterior)
     heights = [1.15] * len(layout) + ([] if table is None else [1.2 + 0.2 * len(table)])
@@ -46,13 +49,13 @@ def plot_features(posterior: Posterior, y: Any = None, x: Any = None) -> "Figure
     panels = figure.subplot_mosaic(layout, height_ratios=heights)
     places, label = _places(model)
     for name in itertools.chain(*columns, copula):
-        _draw_path(panels[name], name, paths[name], places)
+        _draw_path(panels[name], name, paths[name], places[::step])
         if label is None and fitted < model.rows:
             panels[name].axvline(places[fitted], color="0.3", linestyle="--", linewidth=0.8)
-    panels[copula[-1]].set_xlabel(label or "", parse_math=False)
+    panels[copula[-1]].set_xlabel(short(label or "", 60), parse_math=False)
     if table is not None:
         _draw_inclusion(panels[" inclusion"], table)
-    figure.suptitle("Posterior means and 95% intervals")
+    figure.suptitle("Posterior means and 95% intervals" + f", at one row in {step}" * (step > 1))
     return figure
 
 
@@ -69,7 +72,7 @@ def _draw_path(axes: "Axes", name: str, path: PathSummary, places: np.ndarray) -
     low, high = path.quantile([0.025, 0.975]).cpu().numpy()[:, order]
     axes.fill_between(places[order], low, high, color="C0", alpha=0.3, linewidth=0)
     axes.plot(places[order], path.mean.cpu().numpy()[order], color="C0", linewidth=0.5 if len(order) > 500 else 1)
-    axes.set_title(name, loc="left", fontsize="small", pad=2, parse_math=False)
+    axes.set_title(short(name, 50), loc="left", fontsize="small", pad=2, parse_math=False)
     axes.tick_params(labelsize="x-small", which="both")
     if name.rpartition(".")[2] in _LOGARITHMIC and high.max() > 10 * low.min():
         axes.set_yscale("log")
@@ -93,8 +96,8 @@ def _inclusion(posterior: Posterior) -> pd.DataFrame | None:
 def _draw_inclusion(axes: "Axes", table: pd.DataFrame) -> None:
     image = axes.imshow(table.to_numpy(), vmin=0, vmax=1, cmap="Blues", aspect="auto")
     axes.set_facecolor("0.85")
-    axes.set_yticks(range(len(table)), table.index, fontsize="x-small", parse_math=False)
+    axes.set_yticks(range(len(table)), map(short, table.index), fontsize="x-small", parse_math=False)
     labels = {"fontsize": "x-small", "rotation": 35, "ha": "right", "parse_math": False}
-    axes.set_xticks(range(table.shape[1]), table.columns, **labels)  # type: ignore[arg-type]
+    axes.set_xticks(range(table.shape[1]), map(short, table.columns), **labels)  # type: ignore[arg-type]
     axes.set_title("inclusion probabilities", loc="left", fontsize="small", pad=2)
     axes.figure.colorbar(image, ax=axes, pad=0.01, fraction=0.02)

@@ -79,7 +79,7 @@ class Options:
         return kinds
 
     def inclusion_prior(self) -> InclusionPrior:
-        given = (1, 1) if isinstance(self.inclusion, str) and self.inclusion == "uniform" else self.inclusion
+        given: Any = (1, 1) if isinstance(self.inclusion, str) and self.inclusion == "uniform" else self.inclusion
         if _is_positive(given) and given < 1:
             return InclusionPrior(float(given))
         if isinstance(given, list | tuple) and len(given) == 2 and all(map(_is_positive, given)):

@@ -124,7 +124,7 @@ class Surrogate(Approximation):
         first = sum(each.sum(-1) for each in densities) - sum(stand_in(flat, each) for each in stages(target)[:-1])
         return first + given[0] - given[1]
 
-    def _scatter(self, draws: Tensor) -> dict[str, Tensor]:
+    def _scatter(self, draws: Tensor) -> Predictors:
         """Predictors in which each row has draws of its own, so that one pass over the rows averages over them all.
 
         They come in pairs about the mean, which cancels the gradient's noise wherever the likelihood is quadratic.

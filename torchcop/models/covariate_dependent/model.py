@@ -106,7 +106,7 @@ class CovariateDependent(Results):
         gaps = (
             (block, piece - block.mean) for block, piece in zip(target.blocks, target.split(flat).values(), strict=True)
         )
-        pyro.factor("prior", -sum(((gap @ block.precision) * gap).sum(-1) for block, gap in gaps) / 2)
+        pyro.factor("prior", -torch.stack([((gap @ block.precision) * gap).sum(-1) for block, gap in gaps]).sum(0) / 2)
         rows = target.log_likelihood(target.predictors(flat))
         if "counted" in batch:
             pyro.factor("likelihood", (rows * batch["counted"]).sum(-1))
@@ -156,7 +156,11 @@ class CovariateDependent(Results):
     def optimizer(self, guide: nn.Module, learning_rate: float) -> torch.optim.Optimizer:
         weights = [each for each in self.parameters() if each.requires_grad]
         own = [each for each in guide.parameters() if all(each is not weight for weight in weights)]
-        networks = {"params": weights, "lr": _NETWORK_RATE * learning_rate, "weight_decay": _WEIGHT_DECAY}
+        networks: dict[str, Any] = {
+            "params": weights,
+            "lr": _NETWORK_RATE * learning_rate,
+            "weight_decay": _WEIGHT_DECAY,
+        }
         return torch.optim.AdamW([{"params": own}, networks], learning_rate, (0.9, 0.99), 1e-12, weight_decay=0.0)
 
     def validate(self, samples: Samples, batch: Batch) -> float:
