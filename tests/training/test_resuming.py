@@ -101,7 +101,7 @@ def slow(*values):
         ("Location", {}, "column"),
         ("Regression", {"basis": "linear", "prior": "ridge"}, "regression"),
         ("Multivariate", {}, "mixed"),
-        ("MarkovVine", {"pair": "gaussian"}, "ordinal series"),
+        slow("MarkovVine", {"pair": "gaussian"}, "ordinal series"),
         slow("Regression", {"basis": "linear", "prior": "spike_slab"}, "counts"),
         slow("Multivariate", {"copula": "clayton"}, "binary"),
         slow("Multivariate", {"copula": "student_t", "margins": "normal"}, "table"),
@@ -166,6 +166,7 @@ def test_auto_resumes_between_svi_and_mcmc_under_the_seed_that_it_picked(monkeyp
     assert_same(resumed, tc.fit(Location(), *rows("column"), seed=resumed.diagnostics["seed"], **options))
 
 
+@pytest.mark.slow
 def test_a_process_killed_in_the_middle_of_a_write_resumes(tmp_path):
     script = f"""
 import os, signal, torch, torchcop as tc

@@ -123,7 +123,8 @@ def test_a_streamed_network_predicts_as_well_as_one_in_memory():
 
 
 @pytest.mark.filterwarnings("ignore::torchcop.FitWarning")
-@pytest.mark.parametrize("learnt", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("learnt", [False, True])
 def test_a_stream_resumes(learnt, monkeypatch, tmp_path):
     model = models.Regression(members=1, hidden=(4,)) if learnt else models.Multivariate()
     y, x = curved(600)
@@ -170,6 +171,7 @@ def test_mistakes_are_named():
             tc.fit(model, rows, sample_rows=256, steps=1, progress=False, **options)
 
 
+@pytest.mark.slow
 def test_the_module_holds_only_a_sample_of_its_loader(monkeypatch):
     monkeypatch.setattr(_stream, "_MOST_ROWS", 256)
     x = torch.randn(2000, 2, dtype=torch.float64) @ torch.tensor([[1.0, 0.6], [0.0, 0.8]], dtype=torch.float64)

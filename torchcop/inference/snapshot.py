@@ -94,11 +94,11 @@ class Snapshots:
         kind = self._find_class(*fields[2:4])
         if issubclass(kind, tuple | frozenset):
             items = [self._decode(item, made) for _, item in fields[4]]
-            made[number] = (tuple if issubclass(kind, tuple) else frozenset).__new__(kind, items)  # type: ignore[arg-type]
+            made[number] = (tuple if issubclass(kind, tuple) else frozenset).__new__(kind, items)
             return made[number]
         value = made[number] = live if type(live) is kind else kind.__new__(kind)
         pairs = [(self._decode(key, made), self._decode(item, made)) for key, item in fields[4]]
-        holder = vars(value) if _has_attributes(value) else value
+        holder: Any = vars(value) if _has_attributes(value) else value
         holder.clear()
         if isinstance(holder, dict):
             holder.update(pairs)

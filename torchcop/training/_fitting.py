@@ -59,8 +59,10 @@ class Fitting:
             except FitInterrupted:
                 raise
             except KeyboardInterrupt:
-                trained = self.module is not None and self.module._steps
-                raise run.interruption(self.module._partial(self.sampling, run) if trained else None) from None  # type: ignore[union-attr]
+                raise run.interruption(self._partial()) from None
+
+    def _partial(self) -> Posterior | None:
+        return self.module._partial(self.sampling, self.run) if self.module and self.module._steps else None
 
     def _open_checkpoint(self) -> int:
         """Gives the seed."""

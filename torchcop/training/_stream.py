@@ -219,7 +219,8 @@ class StreamBatches:
     def _endless(self) -> Iterator[Batch]:
         first, skipped = divmod(self.place["taken"], self.stream.own_rows // self.size)
         for number in itertools.count(first + 1):
-            generator, rest = torch.Generator().manual_seed(hash((self.stream.seed, -number)) % sys.maxsize), []
+            generator = torch.Generator().manual_seed(hash((self.stream.seed, -number)) % sys.maxsize)
+            rest: list[Rows] = []
             for window in self.stream.windows(number):
                 rows = _joined([*rest, window])
                 order = self._shuffled(rows, generator)

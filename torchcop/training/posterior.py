@@ -124,7 +124,9 @@ class Posterior:
         see a variational fit's bias: ``diagnostics`` speaks to that.
         """
         _check_level(level)
-        masks = self.model.shown()
+        return self._summarise(self.model.shown(), level)
+
+    def _summarise(self, masks: Samples, level: float = 0.9) -> pd.DataFrame:
         draws = _side_by_side(pick(self.samples, masks))
         pooled = pd.DataFrame(draws.flatten(0, 1).numpy())
         table = pd.DataFrame({"mean": pooled.mean(), "sd": pooled.std()})
@@ -163,11 +165,15 @@ class Posterior:
             dims={name: list(each) for name, each in axes.items()},
         )
 
-    def plot(self, y: Any = None, x: Any = None) -> "Figure":
-        """The pictures that suit the model. Held-out rows add a comparison of those with its predictions."""
+    def plot(self, y: Any = None, x: Any = None, *, kind: str | None = None) -> "Figure":
+        """The pictures that suit the model. Held-out rows add a comparison of those with its predictions.
+
+        ``kind`` picks one of a report's pictures instead, such as ``"calibration"``, ``"bands"``, ``"pairs"`` or
+        ``"traces"``. One that this fit lacks raises an error that lists those it has.
+        """
         from torchcop.evaluation.pictures import plot_posterior
 
-        return plot_posterior(self, y, x)
+        return plot_posterior(self, y, x, kind)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write a folder of JSON and safetensors that ``tc.load`` reads."""

@@ -25,8 +25,9 @@ from torchcop.models._table import TableModel
 from torchcop.models._table.draws import beside, for_rows, in_chunks, medoid, repeatable, thin
 from torchcop.models._table.margins import MarginChoices
 from torchcop.models._table.model import index_of
+from torchcop.models._transforms import PairScores
 from torchcop.models.base import Batch, Data, TrainingPlan
-from torchcop.models.multivariate import _choice, _dependence, _likelihood, samplers
+from torchcop.models.multivariate import _choice, _dependence, _likelihood, _transforms, samplers
 from torchcop.models.multivariate._options import Options
 from torchcop.models.multivariate._predictive import PredictiveRow
 
@@ -251,6 +252,12 @@ class Multivariate(TableModel):
 
     def dependence(self, samples: Samples, level: float, *, draws: int = 200, latent: bool = False) -> pd.DataFrame:  # type: ignore[override]
         return self.with_sampling_error(lambda each: _dependence.dependence(self, each, level, draws, latent), samples)
+
+    def rosenblatt(self, samples: Samples, y: Any, x: Any, rows: int, columns: int) -> pd.DataFrame:
+        return _transforms.rosenblatt(self, samples, y, x, rows, columns)
+
+    def pair_scores(self, samples: Samples, y: Any, x: Any, rows: int) -> PairScores:
+        return _transforms.pair_scores(self, samples, y, x, rows)
 
     # Saving
 
