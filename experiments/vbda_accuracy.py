@@ -11,7 +11,7 @@ from _common import run, show
 from scipy import signal, special, stats
 
 import torchcop as tc
-from torchcop.training._trainer import train
+from torchcop.training._trainer import quiet_trainer
 
 MARGINS = {"binary": stats.bernoulli(0.5), "counts": stats.poisson(1.0)}
 
@@ -63,8 +63,11 @@ def main(rho: float, margin: str, length: int, seed: int, guides: list[str], ste
             seconds = {"seconds": time.process_time() - started}
         else:
             module = tc.training.CopulaModule(model, None if name == "default" else name)
-            module.dataloaders(y)
-            train(module, steps, None, False, accelerator="cpu")
+            (batches,) = module.dataloaders(y)
+            module._logs = False
+            batches.steps = steps or module.plan.steps
+            with quiet_trainer(max_steps=batches.steps, accelerator="cpu") as trainer:
+                trainer.fit(module, batches)
             trained = time.process_time()
             posterior = module.posterior(fallback=False, draws=4000, progress=False)
             seconds = {"seconds": trained - started, "check seconds": time.process_time() - trained}
