@@ -1,6 +1,7 @@
-"""Scores, cross-validation, backtests and pictures of predictions."""
+"""Scores, cross-validation, backtests, tests of fit, pictures and reports."""
 
 from torchcop.evaluation.backtests import Backtest, backtest, coverage_tests, plot_backtest
+from torchcop.evaluation.goodness import GoodnessOfFit, goodness_of_fit, rosenblatt_transform
 from torchcop.evaluation.joint_scores import energy_score, variogram_score
 from torchcop.evaluation.plots import plot_calibration, plot_densities
 from torchcop.evaluation.reports import report
@@ -10,6 +11,7 @@ from torchcop.evaluation.validation import HeldOut, cross_validate, expanding_wi
 
 __all__ = [
     "Backtest",
+    "GoodnessOfFit",
     "HeldOut",
     "backtest",
     "coverage_tests",
@@ -18,11 +20,13 @@ __all__ = [
     "energy_score",
     "expanding_window",
     "expected_shortfall",
+    "goodness_of_fit",
     "interval_coverage",
     "plot_backtest",
     "plot_calibration",
     "plot_densities",
     "report",
+    "rosenblatt_transform",
     "value_at_risk",
     "variogram_score",
 ]

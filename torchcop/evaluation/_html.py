@@ -55,7 +55,9 @@ def page(title: str, parts: Iterable[str]) -> str:
         f"<style>{_STYLE}</style>",
     ]
     body = ["<main>", element("h1", title), *parts, "</main>"]
-    return "\n".join(["<!DOCTYPE html>", '<html lang="en">', "<head>", *head, "</head>", "<body>", *body, "</body>", "</html>\n"])
+    return "\n".join(
+        ["<!DOCTYPE html>", '<html lang="en">', "<head>", *head, "</head>", "<body>", *body, "</body>", "</html>\n"]
+    )
 
 
 def element(tag: str, text: str, style: str = "", **attributes: str) -> str:
@@ -95,7 +97,9 @@ def in_words(value: Any) -> str:
         return f"{int(value):,}"
     if isinstance(value, numbers.Real):
         number = float(value)
-        return "\N{EN DASH}" if math.isnan(number) else f"{number:,.0f}" if 1e3 <= abs(number) < 1e12 else f"{number:.4g}"
+        return (
+            "\N{EN DASH}" if math.isnan(number) else f"{number:,.0f}" if 1e3 <= abs(number) < 1e12 else f"{number:.4g}"
+        )
     if isinstance(value, Mapping):
         return in_words([f"{_cut(str(key))}: {in_words(each)}" for key, each in value.items()])
     if isinstance(value, list | tuple):

@@ -17,7 +17,9 @@ def printable(text: str) -> str:
     if text.isprintable():
         return text
     return "".join(
-        " " if unicodedata.category(each) in ("Cc", "Cs", "Cn") or unicodedata.bidirectional(each) in _DIRECTIONS else each
+        " "
+        if unicodedata.category(each) in ("Cc", "Cs", "Cn") or unicodedata.bidirectional(each) in _DIRECTIONS
+        else each
         for each in text
     )
 

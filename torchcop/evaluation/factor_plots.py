@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torchcop.evaluation._labels import legend, short
 from torchcop.evaluation.plots import new_figure
 from torchcop.models import DynamicFactor
 from torchcop.models._table.times import timeline
@@ -40,14 +41,14 @@ def plot_factors(posterior: Posterior, y: Any = None, x: Any = None) -> "Figure"
     overall.set_title("Mean correlation of all pairs, with its 95% interval")
     if within:
         for label, rows in list(within.items())[:_MOST_GROUPS]:
-            second.plot(times, rows["mean"].to_numpy(), linewidth=0.8, label=_plain(label)[:22])
+            second.plot(times, rows["mean"].to_numpy(), linewidth=0.8)
         some = f"the first {_MOST_GROUPS} groups" if len(within) > _MOST_GROUPS else "each group"
         second.set_title(f"Mean correlation within {some}")
-        _legend(second)
+        _legend(second, second.lines, list(within)[:_MOST_GROUPS])
     else:
         pair = model.names[:2]
         _band(second, times, posterior.dependence(0.95, pairs=[(pair[0], pair[1])], measures="kendall_tau"))
-        second.set_title(f"Kendall's tau of {_plain(pair[0])} and {_plain(pair[1])}")
+        second.set_title(f"Kendall's tau of {short(pair[0], 18)} and {short(pair[1], 18)}", parse_math=False)
 
     loadings = posterior.states["loadings"]
     first = loadings.mean[..., 0].cpu().numpy()
@@ -56,13 +57,14 @@ def plot_factors(posterior: Posterior, y: Any = None, x: Any = None) -> "Figure"
     spread.fill_between(times, low, high, color="C0", alpha=0.35, linewidth=0, label="20% to 80%")
     spread.plot(times, middle, color="C0", linewidth=1, label="median")
     spread.set_title("Smoothed loadings on the first factor, across the series")
-    for colour, at in zip(("C3", "C2"), np.argsort(first.mean(0), kind="stable")[[0, -1]], strict=True):
+    _legend(spread, *spread.get_legend_handles_labels())
+    ends = np.argsort(first.mean(0), kind="stable")[[0, -1]]
+    for colour, at in zip(("C3", "C2"), ends, strict=True):
         band = np.quantile(loadings.draws[:, :, at, 0].cpu().numpy(), [0.05, 0.95], axis=0)
         single.fill_between(times, *band, color=colour, alpha=0.2, linewidth=0)
-        single.plot(times, first[:, at], color=colour, linewidth=1, label=_plain(model.names[at]))
+        single.plot(times, first[:, at], color=colour, linewidth=1)
     single.set_title("The lowest and the highest of them, with 90% intervals")
-    for axes in (spread, single):
-        _legend(axes)
+    _legend(single, single.lines, [model.names[at] for at in ends])
     if y is not None:
         for axes in panels:
             axes.axvline(times[fitted - 1], color="0.4", linestyle=":", linewidth=1)
@@ -77,13 +79,9 @@ def _band(axes: "Axes", times: np.ndarray, table: pd.DataFrame) -> None:
     axes.plot(times, mean, color="C0", linewidth=1)
 
 
-def _legend(axes: "Axes") -> None:
+def _legend(axes: "Axes", handles: Any, labels: list[Any]) -> None:
     """With room made for it above the lines."""
     low, high = axes.get_ylim()
-    rows = -(-len(axes.get_legend_handles_labels()[0]) // 3)
+    rows = -(-len(labels) // 3)
     axes.set_ylim(low, high + 0.09 * rows * (high - low))
-    axes.legend(frameon=False, ncols=3, fontsize="x-small", loc="upper left")
-
-
-def _plain(label: Any) -> str:
-    return str(label).replace("$", r"\$")
+    legend(axes, list(handles), labels, ncols=3, fontsize="x-small", loc="upper left")

@@ -9,6 +9,7 @@ from scipy.stats import binom
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torchcop.evaluation._labels import short
 from torchcop.evaluation.scores import outcomes, share_inside, transforms
 from torchcop.margins import quantile
 from torchcop.margins._rules import is_discrete
@@ -67,7 +68,7 @@ def _plot_masses(prediction: Any, quantiles: Tensor, outcomes: Tensor, axes: "Ax
         seen = (values == outcome).cpu()
         axes.plot(places[seen], masses[seen, row], "o", markersize=10, fillstyle="none", color=line.get_color())
     if levels:
-        axes.set_xticks(places, map(str, levels), parse_math=False)
+        axes.set_xticks(places, [short(each, 16) for each in levels], parse_math=False)
     elif (places == places.round()).all():
         axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     axes.set(title="Predictive masses and outcomes (circled)", ylabel="probability", ylim=(0, None))
@@ -99,8 +100,7 @@ def plot_calibration(
 def plot_regression(posterior: Posterior, y: Any, x: Any) -> "Figure":
     """With held-out rows, their predictive densities and calibration. With none, the effects or the parameters."""
     if y is None:
-        additive = posterior.model.choices().get("basis") in ("spline", "radial")
-        return _plot_effects(posterior) if additive else _plot_parameters(posterior)
+        return plot_effects(posterior) if has_effects(posterior) else plot_parameters(posterior)
     figure = new_figure(10, 4)
     left, right = figure.subplots(1, 2, width_ratios=(3, 2))
     prediction: Any = posterior.predict(x)
@@ -108,12 +108,17 @@ def plot_regression(posterior: Posterior, y: Any, x: Any) -> "Figure":
     # Rows from across the range of the predictions, chosen with no look at their outcomes.
     order = prediction.mean.argsort()
     rows = order[((torch.arange(_ROWS_DRAWN) + 0.5) / _ROWS_DRAWN * len(order)).long().unique()]
-    plot_densities(prediction[rows], values[rows], left).set_xlabel(posterior.model.response.name, parse_math=False)
+    name = short(posterior.model.response.name, 50)
+    plot_densities(prediction[rows], values[rows], left).set_xlabel(name, parse_math=False)
     plot_calibration(prediction, values, right, label="copula")
     return figure
 
 
-def _plot_effects(posterior: Posterior) -> "Figure":
+def has_effects(posterior: Posterior) -> bool:
+    return posterior.model.response_kind == "column" and posterior.model.choices().get("basis") in ("spline", "radial")
+
+
+def plot_effects(posterior: Posterior) -> "Figure":
     table = posterior.effects()
     curves = list(table.groupby(level=0, sort=False))
     largest = sorted(range(len(curves)), key=lambda at: -np.ptp(curves[at][1]["mean"]))[:_MOST_EFFECTS]
@@ -138,7 +143,7 @@ def _plot_effects(posterior: Posterior) -> "Figure":
             crowded = len(labels) * max(map(len, labels)) > 24
             axes.set_xticks(range(len(curve)), labels, parse_math=False, rotation=45 * crowded)
             axes.set_xlim(-0.5, len(curve) - 0.5)
-        axes.set_xlabel(str(name), parse_math=False)
+        axes.set_xlabel(short(name), parse_math=False)
     shown = f", the largest {len(largest)} of {len(curves)}" if len(largest) < len(curves) else ""
     intervals = ", with 90% intervals" if table["5%"].notna().any() else ""
     figure.suptitle(f"Effects on the normal score{intervals}{shown}")
@@ -156,24 +161,28 @@ def _mark_dates(axes: "Axes") -> None:
 def _label(value: Any) -> str:
     if isinstance(value, pd.Timestamp | pd.Timedelta):
         return str(value.round("s")).removesuffix(" 00:00:00")
-    return f"{value:g}" if isinstance(value, float) else str(value)
+    return f"{value:g}" if isinstance(value, float) else short(value, 16)
 
 
-def _plot_parameters(posterior: Posterior) -> "Figure":
+def plot_parameters(posterior: Posterior) -> "Figure":
     whole = posterior.summary()
     if "inclusion" in posterior.samples:
         # The coefficients of the likeliest terms come first.
         likeliest = posterior.samples["inclusion"].flatten(0, 1).mean(0).flatten().argsort(descending=True, stable=True)
         whole = whole[whole.index.str.startswith("beta[")].iloc[likeliest.tolist()]
-    table = whole.head(_MOST_PARAMETERS)
-    figure = new_figure(7, 1.2 + 0.22 * len(table))
+    return plot_summary(whole, len(whole), posterior.method)
+
+
+def plot_summary(summary: pd.DataFrame, total: int, method: str) -> "Figure":
+    table = summary.head(_MOST_PARAMETERS)
+    figure = new_figure(8, 1.2 + 0.22 * len(table))
     axes, place = figure.subplots(), -np.arange(len(table))
     axes.axvline(0, color="0.7", linewidth=0.8)
     axes.hlines(place, table["5%"], table["95%"])
     axes.plot(table["mean"], place, "o", markersize=4)
-    axes.set_yticks(place, table.index, parse_math=False)
-    shown = f", first {len(table)} of {len(whole)}" if len(table) < len(whole) else ""
-    centres = "Maximum likelihood estimates" if posterior.method == "mle" else "Posterior means"
+    axes.set_yticks(place, [short(each, 36) for each in table.index], parse_math=False)
+    shown = f", first {len(table)} of {total}" if len(table) < total else ""
+    centres = "Maximum likelihood estimates" if method == "mle" else "Posterior means"
     axes.set_title(f"{centres}{' and 90% intervals' if table['5%'].notna().any() else ''}{shown}")
     return figure
 

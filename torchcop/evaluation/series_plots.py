@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torchcop.evaluation._labels import legend, short
 from torchcop.evaluation.plots import new_figure
 from torchcop.models import MarkovVine
 from torchcop.models._table.model import index_of
@@ -42,9 +43,9 @@ def plot_series(posterior: Posterior, y: Any = None, x: Any = None) -> "Figure":
         history.plot(times[: model.rows][-_MOST_HISTORY:], seen[at].iloc[-_MOST_HISTORY:], ".-", color="0.25", **_THIN)
         if fan is not None:
             _fan(history, times[model.rows :], fan[..., at], None if later is None else later[at])
-        history.set_ylabel(str(model.names[at]), parse_math=False)
+        history.set_ylabel(short(model.names[at]), parse_math=False)
         if levels := model.table.columns[at].levels:
-            history.set_yticks(range(len(levels)), map(str, levels), parse_math=False)
+            history.set_yticks(range(len(levels)), [short(each, 16) for each in levels], parse_math=False)
         _correlogram(correlogram, model, correlations, seen, at, count)
         _strongest_pair(pair, posterior, model, at)
     shown = f", first {count} of {len(model.names)} series" if count < len(model.names) else ""
@@ -100,10 +101,8 @@ def _correlogram(axes: "Axes", model: MarkovVine, table: pd.DataFrame, seen: pd.
             axes.plot(place, sample, "x", color=color, markersize=6)
     axes.set_xticks(range(int(count == 1), reach + 1, 1 + reach // 12))
     if count > 1 and not at:
-        # Given outright, since matplotlib hides a label that starts with an underscore.
         dots = [line for line in axes.lines if line.get_marker() == "o"]
-        for text in axes.legend(dots, [f" {name}" for name in names[:count]], fontsize="small").get_texts():
-            text.set_parse_math(False)
+        legend(axes, dots, names[:count], fontsize="small")
 
 
 def _strongest_pair(axes: "Axes", posterior: Posterior, model: MarkovVine, at: int) -> None:
@@ -118,6 +117,6 @@ def _strongest_pair(axes: "Axes", posterior: Posterior, model: MarkovVine, at: i
         log_density.T.cpu().numpy(), origin="lower", extent=(0, 1, 0, 1), cmap="RdBu_r", vmin=-1.5, vmax=1.5
     )
     axes.figure.colorbar(image, ax=axes, shrink=0.8, extend="both", label="log density")
-    label = model.family.edge_labels(model.names)[place]
-    axes.set_title(f"Strongest pair copula\n{label}", parse_math=False, fontsize="medium")
+    label = model.family.edge_labels([short(name, 12) for name in model.names])[place]
+    axes.set_title(f"Strongest pair copula\n{short(label, 36)}", parse_math=False, fontsize="medium")
     axes.set(xticks=(0, 1), yticks=(0, 1), xlabel="earlier", ylabel="later")

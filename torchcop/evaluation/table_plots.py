@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from torchcop.evaluation._labels import short
 from torchcop.evaluation.plots import new_figure
 from torchcop.models._table import TableModel
 from torchcop.models._table.draws import repeatable
@@ -25,22 +26,22 @@ def plot_table(posterior: Posterior, y: Any = None, x: Any = None) -> "Figure":
     strongest = pairs.iloc[np.argsort(-pairs["mean"].abs().to_numpy())[:_MOST_PAIRS]]
     figure = new_figure(11 if y is None else 16, 5)
     panels = figure.subplots(1, 2 if y is None else 3)
-    _matrix(panels[0], pairs["mean"], model.names)
+    draw_matrix(panels[0], pairs["mean"], model.names)
     _intervals(panels[1], strongest, len(pairs))
     if y is not None:
         _beside_synthetic(panels[2], posterior, model, model.encode(y, x), x, strongest.index[0])
     return figure
 
 
-def _matrix(axes: "Axes", means: pd.Series, names: list[Any]) -> None:
+def draw_matrix(axes: "Axes", means: pd.Series, names: list[Any]) -> None:
     matrix, upper = np.full((len(names),) * 2, np.nan), np.triu_indices(len(names), 1)
     matrix[upper] = matrix.T[upper] = means.to_numpy()
     image = axes.imshow(matrix, vmin=-1, vmax=1, cmap="RdBu_r")
     axes.figure.colorbar(image, ax=axes, shrink=0.8)
     if len(names) <= _MOST_LABELS:
         style: Any = {"parse_math": False, "fontsize": min(10, 220 / len(names))}
-        axes.set_xticks(range(len(names)), map(str, names), rotation=90, **style)
-        axes.set_yticks(range(len(names)), map(str, names), **style)
+        axes.set_xticks(range(len(names)), [short(name, 18) for name in names], rotation=90, **style)
+        axes.set_yticks(range(len(names)), [short(name, 18) for name in names], **style)
     axes.set_title("Spearman's rho")
 
 
@@ -49,7 +50,9 @@ def _intervals(axes: "Axes", pairs: pd.DataFrame, total: int) -> None:
     axes.axvline(0, color="0.7", linewidth=0.8)
     axes.hlines(place, pairs["5%"], pairs["95%"])
     axes.plot(pairs["mean"], place, "o", markersize=4)
-    axes.set_yticks(place, [f"{first}, {second}" for first, second in pairs.index], parse_math=False)
+    axes.set_yticks(
+        place, [f"{short(first, 18)}, {short(second, 18)}" for first, second in pairs.index], parse_math=False
+    )
     axes.set_title("90% intervals" + (f", strongest {len(pairs)} of {total} pairs" if len(pairs) < total else ""))
 
 
@@ -66,9 +69,9 @@ def _beside_synthetic(axes: "Axes", posterior: Posterior, model: TableModel, row
     for at, name, axis, set_scale in zip(
         columns, pair, (axes.xaxis, axes.yaxis), (axes.set_xscale, axes.set_yscale), strict=True
     ):
-        axis.set_label_text(str(name), parse_math=False)
+        axis.set_label_text(short(name), parse_math=False)
         set_scale("log" if model.fitted_margins.columns[at].name in ("log_kde", "lognormal") else "linear")
         if levels := model.table.columns[at].levels:
-            axis.set_ticks(range(len(levels)), list(map(str, levels)), parse_math=False)
+            axis.set_ticks(range(len(levels)), [short(each, 12) for each in levels], parse_math=False)
     axes.set_title("The strongest pair")
     axes.legend(frameon=False, markerscale=3)

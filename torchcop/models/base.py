@@ -20,6 +20,7 @@ from torchcop.inference.factor_covariance import FactorCovariance
 from torchcop.inference.nuts import run_nuts
 from torchcop.inference.paths import PathSummary, join_paths
 from torchcop.models._each_row import EachRow, score_table
+from torchcop.models._transforms import PairScores
 
 Batch = dict[str, Tensor]
 """Encoded data: tensors whose first dimension is the row."""
@@ -314,6 +315,18 @@ class Model(nn.Module):
         values = prediction.sample((n // rows,)).flatten().cpu().numpy()
         index = x.index[list(range(rows)) * (n // rows)] if isinstance(x, pd.DataFrame | pd.Series) else None
         return pd.DataFrame({self.response.name: values}, index=index)
+
+    def rosenblatt(self, samples: Samples, y: Any, x: Any, rows: int, columns: int) -> pd.DataFrame:
+        """Each cell's cdf given the cells before it, drawn uniformly within a mass or a gap.
+
+        It is of the new rows ``y``, which are at most ``rows``, or else of so many fitted ones: a table's evenly spaced,
+        and a series' last. Of more than ``columns``, a model may give only so many.
+        """
+        raise NotImplementedError(f"{type(self).__name__} does not define rosenblatt().")
+
+    def pair_scores(self, samples: Samples, y: Any, x: Any, rows: int) -> PairScores:
+        """The normal scores of the same rows, beside draws from their copula."""
+        raise NotImplementedError(f"{type(self).__name__} does not define pair_scores().")
 
     def axes(self) -> dict[str, dict[str, list[Any]]]:
         """For each latent variable that has them, its axes' names and labels, in order."""

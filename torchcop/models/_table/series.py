@@ -4,11 +4,13 @@ import copy
 from collections.abc import Mapping
 from typing import Any, Self
 
+import pandas as pd
 import torch
 from torch import Tensor
 
 from torchcop.data import DataError
 from torchcop.inference.diagnostics import Samples
+from torchcop.models._table.draws import beside
 from torchcop.models._table.model import TableModel, index_of
 from torchcop.models._table.times import check_times, continued, restored
 from torchcop.models.base import Batch, Data
@@ -39,6 +41,13 @@ class SeriesModel(TableModel):
         longer.rows = len(longer.index)
         longer._size_up()
         return longer
+
+    def rows_to_check(self, draws: Samples, y: Any, x: Any, most: int) -> tuple[Batch, pd.Index]:
+        """The new rows, or else the last ``most`` fitted ones, and their labels."""
+        if y is None:
+            return beside(draws, {name: each[-most:] for name, each in self.observed.items()}), self.index[-most:]
+        batch = self._continuation(y, x)
+        return beside(draws, batch), index_of(y, len(batch["exact"]))
 
     def export(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         description, tensors = super().export()

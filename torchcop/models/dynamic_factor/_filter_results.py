@@ -14,6 +14,8 @@ from torchcop.inference.diagnostics import Samples
 from torchcop.inference.paths import PathSummary
 from torchcop.models._each_row import EachRow, score_table
 from torchcop.models._table.draws import repeatable
+from torchcop.models._transforms import PairScores
+from torchcop.models.dynamic_factor import _transforms
 from torchcop.models.dynamic_factor._filter import REPLICATES, Filter, Pass, filter_for
 from torchcop.models.dynamic_factor._filter_beliefs import Beliefs
 from torchcop.models.dynamic_factor._forecast import Forecast, NextRow, OneStepDraws
@@ -94,6 +96,12 @@ class FilterResults(PanelModel):
             later = longer._smoothed(samples, self.rows, len(earlier.draws))
             longer.paths = {"loadings": earlier.replaced_from(self.rows, later.to(earlier.mean))}
         return longer
+
+    def rosenblatt(self, samples: Samples, y: Any, x: Any, rows: int, columns: int) -> pd.DataFrame:
+        return _transforms.rosenblatt(self, samples, y, x, rows, columns)
+
+    def pair_scores(self, samples: Samples, y: Any, x: Any, rows: int) -> PairScores:
+        return _transforms.pair_scores(self, samples, y, x, rows)
 
     def _continued(self, samples: Samples, y: Any, x: Any) -> Self:
         """As ``continued``, with the pass over the earlier rows kept in both models."""

@@ -25,8 +25,9 @@ from torchcop.models._table.margins import MarginChoices
 from torchcop.models._table.model import index_of
 from torchcop.models._table.series import SeriesModel
 from torchcop.models._table.times import check_times
+from torchcop.models._transforms import PairScores
 from torchcop.models.base import Batch, Data, TrainingPlan
-from torchcop.models.markov_vine import _dependence, _filter, _inference, _sampler
+from torchcop.models.markov_vine import _dependence, _filter, _inference, _sampler, _transforms
 from torchcop.models.markov_vine._family import MarkovFamily
 from torchcop.models.markov_vine._forecast import Forecast, NextRow
 from torchcop.models.markov_vine._imputation import smooth
@@ -241,6 +242,12 @@ class MarkovVine(SeriesModel):
         return self.with_sampling_error(
             lambda each: _dependence.dependence(self, thin(each, draws), level, wanted, latent), samples
         )
+
+    def rosenblatt(self, samples: Samples, y: Any, x: Any, rows: int, columns: int) -> pd.DataFrame:
+        return _transforms.rosenblatt(self, samples, y, x, rows)
+
+    def pair_scores(self, samples: Samples, y: Any, x: Any, rows: int) -> PairScores:
+        return _transforms.pair_scores(self, samples, y, x, rows)
 
     def particles(self, draws: int) -> int:
         """How many particles the filter has for each of so many draws of the parameters."""

@@ -27,8 +27,9 @@ from torchcop.models._table.margins import Choice
 from torchcop.models._table.model import index_of
 from torchcop.models._table.series import SeriesModel
 from torchcop.models._table.times import check_times
+from torchcop.models._transforms import PairScores
 from torchcop.models.base import Batch, Data, TrainingPlan
-from torchcop.models.state_space import _checks, _results, _sampler, _start
+from torchcop.models.state_space import _checks, _results, _sampler, _start, _transforms
 from torchcop.models.state_space._equations import Equations, Laws, State
 from torchcop.models.state_space._forecast import Forecast
 from torchcop.models.state_space._parameters import FreeParameters
@@ -242,6 +243,12 @@ class StateSpace(SeriesModel):
                 check_times(index)
                 paths = _results.smooth(self, parameters, batch, paths, 0)
             return self.imputed_table(_results.fill(self, parameters, batch, paths), batch, index, quantile)
+
+    def rosenblatt(self, samples: Samples, y: Any, x: Any, rows: int, columns: int) -> pd.DataFrame:
+        return _transforms.rosenblatt(self, samples, y, x, rows)
+
+    def pair_scores(self, samples: Samples, y: Any, x: Any, rows: int) -> PairScores:
+        return _transforms.pair_scores(self, samples, y, x, rows)
 
     # Saving
 
