@@ -13,6 +13,8 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+import torchcop as tc
+
 ROOT = Path(__file__).parents[1]
 PIP = [sys.executable, "-m", "pip", "--disable-pip-version-check", "--no-cache-dir"]
 OFFLINE = ["--no-deps", "--no-index", "--no-build-isolation"]
@@ -41,7 +43,8 @@ def test_every_import_is_a_declared_dependency():
 
 def run(*command, **options):
     result = subprocess.run(list(map(str, command)), capture_output=True, encoding="utf-8", **options)
-    assert result.returncode == 0, result.stdout + result.stderr
+    if result.returncode:
+        pytest.fail("\n".join(line for line in result.stderr.splitlines() if not line.startswith(("#", "import "))))
     return result
 
 
@@ -74,6 +77,6 @@ def test_an_installed_copy_runs_the_main_job(route, train, held_out, tmp_path):
         assert str(site / "torchcop" / "cli") in result.stderr
         assert f"{ROOT / 'torchcop'}{os.sep}" not in result.stderr
     predicted = [float(line.split(",")[0]) for line in results[1].stdout.splitlines()[1:]]
-    assert held_out[0][:50].corr(pd.Series(predicted, held_out[0].index[:50])) > 0.7
+    assert predicted == pytest.approx(tc.load(work / "fit").predict(held_out[1][:50]).mean.tolist(), rel=1e-6)
     assert "price" in results[2].stdout
     assert results[2].stdout.lower().startswith("<!doctype html")
