@@ -73,7 +73,7 @@ def evaluate(
     check_out(out, overwrite)
     posterior = load(fit)
     model, names = posterior.model, posterior.model.response_names
-    holdings = weights and {find_columns([name], names, "The fit")[0]: each for name, each in weights.items()}
+    held = {find_columns([name], names, "The fit")[0]: each for name, each in (weights or {}).items()}
     if folds is not None and windows is not None:
         raise ValueError("Pass either --folds or --windows.")
     if folds is not None and model.is_series:
@@ -98,7 +98,7 @@ def evaluate(
         if risks:
             count = max(draws, _RISK_DRAWS)
             returns = y[names] if prediction.event_shape else y[names[0]]
-            holdings = holdings if len(names) > 1 else holdings and list(holdings.values())
+            holdings = [held.get(name, 0.0) for name in names] if held else None
             lines += _scores.risk_scores(
                 evaluation.backtest(prediction, returns, risks, holdings, draws=count, seed=seed)
             )

@@ -65,17 +65,18 @@ def fit(
     unfitted, table = _build(model, settings), read_table(data, **reading)
     finds_time = time is not None and list(time) == ["auto"]
     given = {"target": target, "covariates": covariates, "ignore": ignore, "time": None if finds_time else time}
-    named = {role: names and _columns.find_columns(names, table.columns, data) for role, names in given.items()}
+
+    def find(names: Sequence[Any]) -> list[Hashable]:
+        return _columns.find_columns(map(str, names), table.columns, data)
+
+    named = {role: None if names is None else find(names) for role, names in given.items()}
     _refuse_two_roles(named)
     if finds_time and not is_regression(unfitted):
         named["time"] = _own_time(table, named, unfitted.is_series)
     clock = named.pop("time") or []
     table = _columns.with_order(_columns.in_time_order(data, table, clock, reading), ordered or {}, data)
 
-    censored = dict(
-        [_columns.find_columns([str(name)], table.columns, data)[0] for name in pair]
-        for pair in (settings.get("censored") or {}).items()
-    )
+    censored = {find([name])[0]: find([flag])[0] for name, flag in (settings.get("censored") or {}).items()}
     flags = list(dict.fromkeys(censored.values()))
     named |= {"target": named["target"] and [name for name in named["target"] if name not in flags], "flags": flags}
     targets, features = _columns.choose_columns(table, data, unfitted, named)

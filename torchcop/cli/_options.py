@@ -57,7 +57,7 @@ class Option:
         pairs = [_PAIR.fullmatch(word) for word in words]
         if len(words) == 1 and words[0].startswith(("[", "{")) and self.takes_several and list[str] not in forms:
             return self.read(parse_yaml(words[0].encode(), flag), flag)
-        if words and all(pairs) and Mapping in map(get_origin, forms):
+        if words and all(pairs) and any(get_origin(form) is Mapping for form in forms):
             if len({pair[1] for pair in pairs if pair}) < len(pairs):
                 raise ValueError(f"{flag} names something twice. Give each once.")
             return self.read({pair[1]: pair[2] for pair in pairs if pair}, flag)
