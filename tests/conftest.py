@@ -12,6 +12,11 @@ import torchcop as tc
 pytest.register_assert_rewrite("tests.copulas.contract")
 
 
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("cuda") and not torch.cuda.is_available():
+        pytest.skip("torch finds no CUDA device")
+
+
 @pytest.fixture(autouse=True)
 def _seeded():
     torch.manual_seed(0)

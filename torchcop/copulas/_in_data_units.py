@@ -16,9 +16,10 @@ from torchcop.copulas._columns import Columns
 from torchcop.copulas._parameters import join_kinds
 from torchcop.copulas.base import Copula
 from torchcop.copulas.point import Point
+from torchcop.margins._precision import FullPrecision
 
 
-class InDataUnits(TorchDistribution):
+class InDataUnits(FullPrecision, TorchDistribution):
     """Some or all columns of a copula, seen through their margins. A subclass defines ``_draw``.
 
     Args:

@@ -19,6 +19,7 @@ from torchcop.copulas._boxes import Interval, log_box
 from torchcop.copulas._parameters import as_given, broadcast, join_kinds, known_strictly_inside
 from torchcop.copulas.chain import Link, PairChain, SecondLink
 from torchcop.copulas.point import Point
+from torchcop.margins._precision import FullPrecision
 from torchcop.special import Probability
 from torchcop.special._ranges import known_within
 from torchcop.special.probability import move_inside
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
 _BLOCK = 2**15  # Rows whose temporaries fit in a processor's cache.
 
 
-class Copula(TorchDistribution):
+class Copula(FullPrecision, TorchDistribution):
     """A distribution on the unit cube with uniform margins. Its event shape is ``(dim,)``.
 
     The public methods check and cast their input, and call a method with a leading underscore on a copy whose
@@ -52,6 +53,7 @@ class Copula(TorchDistribution):
     _kind: tuple[torch.dtype, torch.device] | None
     # What was given, if some of it had to be cast. Each call casts it afresh, since an optimiser may have changed it.
     _originals: Mapping[str, Any] = {}
+    _widens_parameters = False
     # Whether all that depends on the batch is in parameters without event dimensions, so that slicing them is enough.
     _splits_by_row = False
     _block_entries = 2 * _BLOCK

@@ -16,6 +16,7 @@ from torchcop.copulas._boxes import Interval, log_box, unit_rule
 from torchcop.copulas._parameters import check_conditions
 from torchcop.copulas.base import Copula
 from torchcop.copulas.point import Point
+from torchcop.margins._precision import FullPrecision
 from torchcop.special import Probability
 from torchcop.special.mixing import log_mix
 from torchcop.special.probability import move_inside
@@ -28,7 +29,7 @@ class ApproximationWarning(UserWarning):
     """A result has no exact form, and comes from importance weights."""
 
 
-class ConditionalCopula(TorchDistribution):
+class ConditionalCopula(FullPrecision, TorchDistribution):
     """What ``copula.condition({column: value})`` gives: the other columns, in their order. Its margins are not uniform.
 
     Attributes:
@@ -73,7 +74,7 @@ class ConditionalCopula(TorchDistribution):
             message = (
                 f"{type(copula).__name__} has no exact conditional distribution given the columns {sorted(values)}."
             )
-            warnings.warn(f"{message} Importance weights are used instead.", ApproximationWarning, stacklevel=3)
+            warnings.warn(f"{message} Importance weights are used instead.", ApproximationWarning, stacklevel=5)
         shape = torch.broadcast_shapes(copula.batch_shape, *(each.shape for each in self._values.values()))
         super().__init__(shape, torch.Size((len(self.columns),)), validate_args=False)
         self._validate_args = copula._validate_args

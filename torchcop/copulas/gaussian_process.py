@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchcop.copulas.gaussian import GaussianCopula
+from torchcop.margins._precision import full_precision
 
 
 class GaussianProcessCopula(GaussianCopula):
@@ -23,6 +24,7 @@ class GaussianProcessCopula(GaussianCopula):
         noise: The variance :math:`\sigma^2`, which broadcasts to ``(..., n)``.
     """
 
+    @full_precision
     def __init__(
         self, kernel: Callable[[Tensor], Any], x: Tensor, noise: Tensor | float, validate_args: bool | None = None
     ) -> None:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchcop.copulas.factor_gaussian import FactorGaussianCopula
+from torchcop.margins._precision import full_precision
 
 
 class RegressionCopula(FactorGaussianCopula):
@@ -20,6 +21,7 @@ class RegressionCopula(FactorGaussianCopula):
         noise_scale: :math:`\sigma`, which broadcasts to ``(..., rows)``. By default 1, the homoscedastic form.
     """
 
+    @full_precision
     def __init__(
         self,
         features: Tensor,

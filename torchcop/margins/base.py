@@ -10,10 +10,11 @@ from pyro.distributions import TorchDistribution
 from torch import Tensor
 from torch.distributions import constraints
 
+from torchcop.margins._precision import FullPrecision
 from torchcop.special import Probability
 
 
-class Margin(TorchDistribution):
+class Margin(FullPrecision, TorchDistribution):
     """A univariate distribution whose cdf and quantile function are exact in both tails.
 
     A subclass defines ``log_prob``, ``probability`` and ``quantile``, and ``support`` unless that is the real line. It

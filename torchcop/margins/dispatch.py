@@ -11,6 +11,7 @@ from torch.distributions import Distribution, MixtureSameFamily, Transform, Tran
 from torchcop.margins._counts import category_log_masses, restore_zeros
 from torchcop.margins._discrete import count_quantile, discrete_probability
 from torchcop.margins._families import FAMILIES
+from torchcop.margins._precision import full_precision
 from torchcop.margins._rules import WRAPPERS, check_univariate, is_discrete, rule_of, support_of
 from torchcop.margins._search import grow_bracket, search_quantile
 from torchcop.margins._support import on_support, support_ends
@@ -22,6 +23,7 @@ from torchcop.special.cubature import log_total
 from torchcop.special.probability import move_inside
 
 
+@full_precision
 def probability(margin: Distribution, value: Tensor) -> Probability:
     r""":math:`P(X \le x)`, exact in both tails and differentiable in the value and in every parameter.
 
@@ -41,6 +43,7 @@ def probability(margin: Distribution, value: Tensor) -> Probability:
     return (_count_probability(margin, value) if is_discrete(margin) else _probability(margin, value)).finite()
 
 
+@full_precision
 def interval(margin: Distribution, value: Tensor) -> tuple[Probability, Probability]:
     r""":math:`P(X < x)` and :math:`P(X \le x)`: the ends of the cell of the unit interval that stands for a value.
 
@@ -55,6 +58,7 @@ def interval(margin: Distribution, value: Tensor) -> tuple[Probability, Probabil
     return _count_probability(margin, value, strict=True), _count_probability(margin, value)
 
 
+@full_precision
 def quantile(margin: Distribution, p: Probability | Tensor) -> Tensor:
     """The least value whose :func:`probability` reaches ``p``, in the broadcast shape of ``p`` and the margin's batch.
 

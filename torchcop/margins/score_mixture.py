@@ -115,7 +115,7 @@ class ScoreMixture(Margin):
             message = (
                 f"Values of shape {tuple(value.shape)} are each scored under all {len(value)} rows' distributions."
             )
-            warnings.warn(f"{message} To pair them with the rows, flatten them.", stacklevel=3)
+            warnings.warn(f"{message} To pair them with the rows, flatten them.", stacklevel=4)
 
     def _probability_of_score(self, score: Tensor) -> Probability:
         below = self._blockwise(self._log_cdf, score)

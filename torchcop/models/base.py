@@ -19,6 +19,7 @@ from torchcop.inference.drift import check_drift
 from torchcop.inference.factor_covariance import FactorCovariance
 from torchcop.inference.nuts import run_nuts
 from torchcop.inference.paths import PathSummary, join_paths
+from torchcop.margins._precision import without_autocast
 from torchcop.models._each_row import EachRow, score_table
 from torchcop.models._transforms import PairScores
 
@@ -124,6 +125,7 @@ class Model(nn.Module):
         """The prior and the likelihood, as Pyro statements."""
         raise NotImplementedError(f"{type(self).__name__} must define joint(batch).")
 
+    @without_autocast
     def forward(self, y: Any, x: Any = None) -> None:
         """Run as a Pyro model on an encoded batch, or on ``y`` and ``x``. The first data seen prepare the model."""
         if not isinstance(y, dict):
@@ -319,8 +321,8 @@ class Model(nn.Module):
     def rosenblatt(self, samples: Samples, y: Any, x: Any, rows: int, columns: int) -> pd.DataFrame:
         """Each cell's cdf given the cells before it, drawn uniformly within a mass or a gap.
 
-        It is of the new rows ``y``, which are at most ``rows``, or else of so many fitted ones: a table's evenly spaced,
-        and a series' last. Of more than ``columns``, a model may give only so many.
+        It is of the new rows ``y``, which are at most ``rows``, or else of so many fitted ones: a table's evenly
+        spaced, and a series' last. Of more than ``columns``, a model may give only so many.
         """
         raise NotImplementedError(f"{type(self).__name__} does not define rosenblatt().")
 

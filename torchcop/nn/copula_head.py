@@ -1,15 +1,15 @@
 """A copula as the last layer of a network."""
 
 from collections.abc import Callable
-from contextlib import nullcontext
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import normalize, softplus
+from torch.nn.functional import linear, normalize, softplus
 
 from torchcop import copulas
 from torchcop.copulas import Copula
+from torchcop.margins._precision import full_precision, widen
 
 
 class _Family(NamedTuple):
@@ -135,14 +135,16 @@ class CopulaHead(nn.Module):
             self.linear.weight.mul_(0.1)
             self.linear.bias.zero_()
 
+    @full_precision
     def forward(self, features: Tensor) -> Copula:
         """The copula, with batch shape ``(...)`` for features of shape ``(..., in_features)``."""
         if features.shape[-1:] != (self.in_features,):
             raise ValueError(f"The head takes {self.in_features} features, but got shape {tuple(features.shape)}.")
-        free = self.linear(features)
-        # Under autocast the layer gives half precision, which no density can be computed in.
-        with torch.autocast(free.device.type, enabled=False) if free.dtype.itemsize < 4 else nullcontext():
-            return _FAMILIES[self.copula].build(free.to(torch.promote_types(free.dtype, torch.float32)), self.dim)
+        weight = widen(self.linear.weight)
+        free = (
+            self.linear(features) if weight is self.linear.weight else linear(features, weight, widen(self.linear.bias))
+        )
+        return _FAMILIES[self.copula].build(free, self.dim)
 
     def extra_repr(self) -> str:
         return f"copula={self.copula!r}, dim={self.dim}"

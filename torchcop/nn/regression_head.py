@@ -11,6 +11,7 @@ from torch.distributions import Distribution
 from torchcop.copulas import RegressionCopula
 from torchcop.copulas.regression import conditional_normal, row_scaling
 from torchcop.margins import ScoreMixture, margin_to
+from torchcop.margins._precision import full_precision, widen
 from torchcop.nn._shrinkage import LOG_ALPHA_SCALE_MEAN, LOG_ALPHA_SCALE_SD, check_prior, log_half_cauchy, log_normal
 
 
@@ -63,7 +64,7 @@ class RegressionHead(nn.Module):
     @property
     def prior_scale(self) -> Tensor:
         r""":math:`\lambda`, of shape ``(in_features,)``, or ``(1,)`` under the ridge prior."""
-        return (self.log_global_scale + (0 if self.log_local_ratio is None else self.log_local_ratio)).exp()
+        return (widen(self.log_global_scale) + (0 if self.log_local_ratio is None else self.log_local_ratio)).exp()
 
     @property
     def beta(self) -> Tensor:
@@ -73,8 +74,9 @@ class RegressionHead(nn.Module):
     def alpha(self) -> Tensor | None:
         if self.noise_weight is None or self.log_alpha_scale is None:
             return None
-        return self.noise_weight * self.log_alpha_scale.exp()
+        return self.noise_weight * widen(self.log_alpha_scale).exp()
 
+    @full_precision
     def forward(self, features: Tensor) -> ScoreMixture:
         """The predictive distribution, with batch shape ``(...)`` for features of shape ``(..., in_features)``."""
         self._check(features)
@@ -85,14 +87,16 @@ class RegressionHead(nn.Module):
 
     def penalty(self) -> Tensor:
         """The negative log prior density, a scalar. Add it to the loss once for the whole training set."""
-        log_prior = log_normal(self.weight).sum() + log_half_cauchy(self.log_global_scale).sum()
+        log_prior = log_normal(widen(self.weight)).sum() + log_half_cauchy(widen(self.log_global_scale)).sum()
         if self.log_local_ratio is not None:
-            log_prior = log_prior + log_half_cauchy(self.log_local_ratio).sum()
+            log_prior = log_prior + log_half_cauchy(widen(self.log_local_ratio)).sum()
         if self.noise_weight is not None and self.log_alpha_scale is not None:
-            log_prior = log_prior + log_normal(self.noise_weight).sum()
-            log_prior = log_prior + log_normal(self.log_alpha_scale, LOG_ALPHA_SCALE_MEAN, LOG_ALPHA_SCALE_SD).sum()
+            log_prior = log_prior + log_normal(widen(self.noise_weight)).sum()
+            log_scale = widen(self.log_alpha_scale)
+            log_prior = log_prior + log_normal(log_scale, LOG_ALPHA_SCALE_MEAN, LOG_ALPHA_SCALE_SD).sum()
         return -log_prior
 
+    @full_precision
     def copula(self, features: Tensor) -> RegressionCopula:
         """The copula of the responses at features ``(..., rows, in_features)``, with ``beta`` integrated out."""
         self._check(features)

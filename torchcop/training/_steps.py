@@ -2,8 +2,9 @@
 
 import copy
 import math
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -14,6 +15,7 @@ from torchcop.inference.approximation import Approximation
 from torchcop.inference.elbo import DeviceELBO
 from torchcop.inference.snapshot import Snapshots
 from torchcop.inference.vbda import VBDA
+from torchcop.margins._precision import without_autocast
 from torchcop.models.base import Batch, Data, Model, TrainingPlan
 from torchcop.training._batches import count_rows
 from torchcop.training._guard import PERIOD, Guard, copy_state, is_finite
@@ -69,6 +71,7 @@ class SVISteps(lightning.LightningModule):
         """Whether the guide follows Loaiza-Maya and Smith (2019), whose optimiser then replaces the model's."""
         return isinstance(self.guide, VBDA) and self.guide.estimator == "score"
 
+    @without_autocast
     def _adopt(self, data: Data) -> Data:
         """Keep the data, and give the guide its parameters, which it sizes on first use."""
         self._data, size = data, self.model.training_plan().batch_size
@@ -82,6 +85,7 @@ class SVISteps(lightning.LightningModule):
         )
         return data
 
+    @without_autocast
     def _conclude(self, method: str, sampling: Sampling, run: Run) -> Posterior:
         # A copy, so that the posterior and further training leave each other alone.
         with local_pyro():
@@ -132,6 +136,7 @@ class SVISteps(lightning.LightningModule):
         weight = torch.full((count,), self.model.rows / count, dtype=torch.float64)
         return batch | self._on_device({"weight": weight})
 
+    @without_autocast
     def _validate(self, rows: Batch, counts: bool = True) -> None:
         """Score the present state, keep it if it is the best, and stop if the best is long past."""
         if self._diverged_at is not None or not is_finite(self):
@@ -170,6 +175,15 @@ class SVISteps(lightning.LightningModule):
 
     # The hooks of torch and of Lightning
 
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        # The guide's parameters and the model's buffers enter densities directly.
+        if fn(torch.empty(0, dtype=torch.float32)).dtype.itemsize < 4:
+            raise ValueError(
+                "A guide cannot be held in half precision. Use precision='bf16-mixed' or '16-mixed', "
+                "or cast only your own network."
+            )
+        return super()._apply(fn, recurse)
+
     def get_extra_state(self) -> dict[str, Any]:
         progress = {name: getattr(self, name) for name in _PROGRESS}
         return progress | {"guard": dict(vars(self._guard)), "carried": self._carried().take()}
@@ -195,6 +209,7 @@ class SVISteps(lightning.LightningModule):
         if self._guard.good is None:
             self._guard.good = self._guard.candidate = self._steps, copy_state(self)
 
+    @without_autocast
     def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor | None:
         batch = self._own_rows(batch)
         try:

@@ -9,6 +9,7 @@ import torch
 from torch.utils.data import DataLoader, Dataset
 
 from torchcop._imports import clean_import
+from torchcop.margins._precision import without_autocast
 from torchcop.models import Model
 from torchcop.training._fitting import Fitting
 from torchcop.training._guides import GuideChoice, copy_together
@@ -20,6 +21,7 @@ from torchcop.training.posterior import Posterior
 _METHODS = ("auto", "svi", "mcmc", "mle")
 
 
+@without_autocast
 def fit(
     model: Model,
     y: Any,

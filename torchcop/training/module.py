@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchcop.data import DataError
+from torchcop.margins._precision import without_autocast
 from torchcop.models.base import Batch, Data, Model
 from torchcop.training import _coreset
 from torchcop.training._batches import Batches, count_rows
@@ -97,6 +98,7 @@ class CopulaModule(SVISteps):
         module.load_state_dict(weights)
         return module.to(map_location or "cpu")
 
+    @without_autocast
     def dataloaders(self, y: Any, x: Any = None, batch_size: int | None = None) -> tuple[Iterable[Batch], ...]:
         """Prepare the model, and give the training loader and, if the model holds rows out, the validation loader."""
         data, known = self._data, digest((y, x))
@@ -140,6 +142,7 @@ class CopulaModule(SVISteps):
         with seeded(self.seed, cuda=torch.cuda.is_initialized()):
             self._adopt(summary.prepare(self.model, split=False))
 
+    @without_autocast
     def _encode(self, batch: Any) -> Batch:
         return self._on_device(encode_window(self.model, response_first(batch)))
 
@@ -163,6 +166,7 @@ class CopulaModule(SVISteps):
         self._weights = state["weights"]
         super().set_extra_state(state)
 
+    @without_autocast
     def setup(self, stage: str) -> None:
         if stage != "fit":
             return
@@ -220,6 +224,7 @@ class CopulaModule(SVISteps):
         if counts:
             self._data = Data(self._data.training, rows)
 
+    @without_autocast
     def on_train_end(self) -> None:
         super().on_train_end()
         if self._diverged_at is not None:

@@ -15,14 +15,18 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torchcop.data.limits import check_memory
 from torchcop.inference.diagnostics import Samples, bulk_ess, pick, r_hat
+from torchcop.margins._precision import FullPrecision
 from torchcop.models import Model
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_FEWEST_PATHS = 100  # Behind a forecast's mean and quantiles.
 
-class Posterior:
+
+class Posterior(FullPrecision):
     """A fitted model and draws of its parameters. ``tc.fit`` and ``tc.load`` make one.
 
     Attributes:
@@ -78,6 +82,7 @@ class Posterior:
         """
         if not isinstance(n, numbers.Integral) or n < 1:
             raise ValueError(f"n must be a whole number, at least 1, not {n!r}.")
+        check_memory(int(n) * len(self.model.response_names), f"n={n:,}", "Simulate fewer rows at a time.")
         return self.model.simulate(self.samples, int(n), x, **options)
 
     def impute(self, y: Any = None, x: Any = None, **options: Any) -> pd.DataFrame:
@@ -86,12 +91,17 @@ class Posterior:
         The result is ``draws=100`` complete tables, indexed by draw and row. With ``quantile=0.5`` it is one table of
         each cell's median, and likewise for other levels.
         """
+        if isinstance(draws := options.get("draws"), numbers.Integral):
+            cells = (self.model.rows if y is None else len(y)) * len(self.model.response_names)
+            check_memory(int(draws) * cells, f"draws={draws:,}", "Ask for fewer.")
         return self.model.impute(self.samples, y, x, **options)
 
     def forecast(self, steps: int, x: Any = None, **options: Any) -> Distribution:
         """The joint distribution of a time series' next rows, with ``sample``, ``mean`` and ``quantile``."""
         if not isinstance(steps, numbers.Integral) or steps < 1:
             raise ValueError(f"steps must be a whole number, 1 or more, not {steps!r}.")
+        cells = int(steps) * len(self.model.response_names)
+        check_memory(_FEWEST_PATHS * cells, f"steps={steps:,}", "Forecast fewer steps.")
         return self.model.forecast(self.samples, int(steps), x, **options)
 
     def extend(self, y: Any, x: Any = None) -> "Posterior":

@@ -16,10 +16,11 @@ from torchcop.copulas.base import Copula
 from torchcop.copulas.latent._steps import log_density
 from torchcop.copulas.latent.intervals import Intervals
 from torchcop.copulas.latent.sequential import walk
+from torchcop.margins._precision import FullPrecision
 from torchcop.special import Probability
 
 
-class LatentUniforms(TorchDistribution):
+class LatentUniforms(FullPrecision, TorchDistribution):
     r"""The augmented likelihood :math:`c(u) \prod_j I(a_j \le u_j < b_j)` (Smith and Khaled 2012), for Pyro::
 
         pyro.sample("latent", tc.LatentUniforms(tc.ClaytonCopula(theta[..., None]), lower, upper))

@@ -5,6 +5,8 @@ import copy
 import torch
 from torch import Tensor, nn
 
+from torchcop.margins._precision import run_network
+
 _ROWS_AT_ONCE = 2**12
 
 
@@ -32,7 +34,7 @@ def apply_network(network: nn.Module, x: Tensor) -> Tensor:
     tensors = (each for each in (*network.parameters(), *network.buffers()) if each.is_floating_point())
     if (like := next(tensors, None)) is not None:
         x = x.to(like) if x.is_floating_point() else x.to(like.device)
-    features = network(x)
+    features = run_network(network, x)
     if not isinstance(features, Tensor):
         raise TypeError(f"The basis must return a tensor of features, but returned a {type(features).__name__}.")
     return features
