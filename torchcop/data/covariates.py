@@ -14,6 +14,7 @@ from torchcop.data._columns import Column, EmptyColumn, NumericColumn, column_fr
 from torchcop.data._labels import find_labels, unique_names
 from torchcop.data._table import Container, all_finite, as_container, column, column_names, float_dtype, width
 from torchcop.data.errors import DataError, DataWarning
+from torchcop.data.limits import check_memory
 
 
 @dataclass(frozen=True)
@@ -145,6 +146,8 @@ class CovariateSchema:
             dtype = float_dtype(*(data.iloc[:, at] for at in numeric))
         else:
             dtype = float_dtype(data)
+        request = f"{len(data):,} rows of {len(self.continuous):,} features"
+        check_memory(len(data) * len(self.continuous), request, "Use fewer rows at a time, or fewer categories.")
         out = np.empty((len(data), len(self.continuous)), np.float32 if dtype == torch.float32 else np.float64)
         notes, start = [], 0
         for at, each in zip(positions, self.columns, strict=True):

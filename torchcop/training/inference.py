@@ -6,6 +6,7 @@ import warnings
 from dataclasses import dataclass
 from typing import Any
 
+from torchcop.data.limits import check_memory
 from torchcop.inference.approximation import Approximation
 from torchcop.inference.chains import ChainPlan, OutOfTimeError
 from torchcop.inference.diagnostics import Samples, check_chains, pick, verdict
@@ -13,6 +14,8 @@ from torchcop.models.base import Data, Model
 from torchcop.training._chains import run_chains
 from torchcop.training._run import FitInterrupted, Run
 from torchcop.training.posterior import Posterior
+
+_NUMBERS_A_DRAW = 16  # The least that a draw takes, with the diagnostics' copies of it.
 
 
 class FitWarning(UserWarning):
@@ -40,6 +43,9 @@ class Sampling:
                 raise ValueError(f"{name} must be a whole number, {least} or more, not {value!r}.")
         if self.max_time is not None and not self.max_time >= 0:
             raise ValueError(f"max_time must be a number of seconds or None, not {self.max_time!r}.")
+        check_memory(
+            _NUMBERS_A_DRAW * self.chains * self.draws, f"{self.chains:,} x {self.draws:,} draws", "Ask for fewer."
+        )
 
 
 def conclude(

@@ -12,6 +12,7 @@ from torch.distributions import Distribution
 
 from torchcop.copulas import GaussianProcessCopula
 from torchcop.data import DataError, check_same_rows
+from torchcop.data.limits import check_memory
 from torchcop.inference.diagnostics import Samples
 from torchcop.margins import ScoreMixture, margin_from_state, margin_state, margin_to, quantile
 from torchcop.models._margins import check_margin, fit_margin, margin_name, normal_scores
@@ -31,6 +32,7 @@ _MOST_EXACT = 2000
 _POINTS, _POINTS_WHEN_HUGE, _HUGE = 512, 256, 20_000
 _HOLDOUT, _MOST_HELD_OUT = 0.12, 4096
 _PROBE_ROWS = 64
+_MATRICES = 4  # The kernel, its factor, and their gradients.
 
 
 class GaussianProcess(Fitting):
@@ -93,6 +95,10 @@ class GaussianProcess(Fitting):
         inputs, self._dtype = self._inputs(x, response.device).detach(), response.dtype
         if self.rows < _LEAST_ROWS:
             raise DataError(f"GaussianProcess needs at least {_LEAST_ROWS} rows, but y has {self.rows}. Pass more.")
+        request = f"inducing={self.inducing!r} for {self.rows:,} rows"
+        check_memory(
+            _MATRICES * min(self._most_points() or self.rows, self.rows) ** 2, request, "Pass inducing='auto'."
+        )
         self.margin = first_margin(self.margin_choice, response, self.response.name)
         # In a random order, so that the first few rows are a fair sample of them all.
         order, uniform = torch.randperm(self.rows, device=inputs.device), torch.rand_like(inputs[:, 0])

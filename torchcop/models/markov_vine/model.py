@@ -14,6 +14,7 @@ from torch import Tensor
 from torchcop.copulas import MarkovVineCopula
 from torchcop.copulas.markov_vine import LatentSeries, MarkovLink
 from torchcop.data import DataError
+from torchcop.data.limits import check_memory
 from torchcop.inference.approximation import Approximation
 from torchcop.inference.chains import ChainPlan, Chains
 from torchcop.inference.diagnostics import Samples
@@ -87,6 +88,8 @@ class MarkovVine(SeriesModel):
             raise DataError(
                 f"y has {self.rows} rows, too few for order={self.order}. Pass at least {self.order + 3}, or lower it."
             )
+        request = f"order={self.order} for {len(self.names):,} series of {self.rows:,} rows"
+        check_memory(self.order * len(self.names) ** 2 * self.rows, request, "Lower the order, or use DynamicFactor.")
         self._size_up()
         self.start = self.family.start(self.fitted_margins.cells(data.training)[0].centres())
         return data

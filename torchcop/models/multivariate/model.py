@@ -14,6 +14,7 @@ from torchcop.copulas import Copula, LatentUniforms, VineStructure
 from torchcop.copulas.latent import draw_scores, log_density
 from torchcop.data import DataError
 from torchcop.data._labels import plain_label
+from torchcop.data.limits import check_memory
 from torchcop.inference.approximation import Approximation
 from torchcop.inference.chains import ChainPlan, Chains
 from torchcop.inference.diagnostics import Samples
@@ -28,11 +29,14 @@ from torchcop.models._table.model import index_of
 from torchcop.models._transforms import PairScores
 from torchcop.models.base import Batch, Data, TrainingPlan
 from torchcop.models.multivariate import _choice, _dependence, _likelihood, _transforms, samplers
-from torchcop.models.multivariate._options import Options
+from torchcop.models.multivariate._options import VINES, Options
 from torchcop.models.multivariate._predictive import PredictiveRow
 
 _MOST_FOR_WEIGHTS = 30
 _CELLS_AT_ONCE = 2**19
+
+_ALL_PAIRS = ("auto", "gaussian", "student_t", "grouped_t", *VINES)
+_MATRICES = 64  # A step holds at least so many of the size of the correlation matrix.
 
 
 class Multivariate(TableModel):
@@ -106,6 +110,9 @@ class Multivariate(TableModel):
         data = super().prepare(y, x)
         if len(self.names) < 2:
             raise DataError(f"y has only the column {self.names[0]!r}, and a copula joins two or more. Pass a table.")
+        if self.options.copula in _ALL_PAIRS:
+            request = f"copula={self.options.copula!r} for {len(self.names):,} columns"
+            check_memory(_MATRICES * len(self.names) ** 2, request, "Use a factor copula, or fewer columns.")
         intervals = self.fitted_margins.cells(data.training)[0]
         self.family, self.start, self.stepwise_fit, self.comparison = _choice.choose(
             self.options, intervals, self.names
