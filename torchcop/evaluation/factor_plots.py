@@ -7,7 +7,7 @@ import pandas as pd
 import torch
 
 from torchcop.evaluation._labels import legend, short
-from torchcop.evaluation.plots import new_figure
+from torchcop.evaluation.plots import _mark_dates, new_figure
 from torchcop.models import DynamicFactor
 from torchcop.models._table.times import timeline
 from torchcop.training import Posterior
@@ -40,7 +40,7 @@ def plot_factors(posterior: Posterior, y: Any = None, x: Any = None) -> "Figure"
     _band(overall, times, whole)
     overall.set_title("Mean correlation of all pairs, with its 95% interval")
     if within:
-        for label, rows in list(within.items())[:_MOST_GROUPS]:
+        for rows in list(within.values())[:_MOST_GROUPS]:
             second.plot(times, rows["mean"].to_numpy(), linewidth=0.8)
         some = f"the first {_MOST_GROUPS} groups" if len(within) > _MOST_GROUPS else "each group"
         second.set_title(f"Mean correlation within {some}")
@@ -69,7 +69,7 @@ def plot_factors(posterior: Posterior, y: Any = None, x: Any = None) -> "Figure"
         for axes in panels:
             axes.axvline(times[fitted - 1], color="0.4", linestyle=":", linewidth=1)
     if times.dtype.kind == "M":
-        figure.autofmt_xdate()
+        _mark_dates(overall)
     return figure
 
 

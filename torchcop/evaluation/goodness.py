@@ -20,7 +20,7 @@ from torchcop.models._transforms import as_table, between
 from torchcop.training import Posterior
 
 LEAST_ROWS = 20
-_TERMS, _LAGS, _SIMULATIONS, _ROWS_AT_ONCE = 8, 3, 19_999, 2**12
+_TERMS, _LAGS, _SIMULATIONS, _ROWS_AT_ONCE = 8, 3, 9_999, 2**12
 
 
 class GoodnessOfFit(NamedTuple):

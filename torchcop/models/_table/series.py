@@ -12,7 +12,7 @@ from torchcop.data import DataError
 from torchcop.inference.diagnostics import Samples
 from torchcop.models._table.draws import beside
 from torchcop.models._table.model import TableModel, index_of
-from torchcop.models._table.times import check_times, continued, restored
+from torchcop.models._table.times import check_times, continued
 from torchcop.models.base import Batch, Data
 
 
@@ -45,17 +45,18 @@ class SeriesModel(TableModel):
     def rows_to_check(self, draws: Samples, y: Any, x: Any, most: int) -> tuple[Batch, pd.Index]:
         """The new rows, or else the last ``most`` fitted ones, and their labels."""
         if y is None:
-            return beside(draws, {name: each[-most:] for name, each in self.observed.items()}), self.index[-most:]
+            first = max(self.rows - most, 0)
+            return beside(draws, {name: each[first:] for name, each in self.observed.items()}), self.index[first:]
         batch = self._continuation(y, x)
         return beside(draws, batch), index_of(y, len(batch["exact"]))
 
     def export(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         description, tensors = super().export()
-        return description | {"index_dtype": str(self.index.dtype)}, tensors | {"start": self.start}
+        return description, tensors | {"start": self.start}
 
     def restore(self, description: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> None:
         super().restore(description, tensors)
-        self.start, self.index = tensors["start"], restored(self.index, description["index_dtype"])
+        self.start = tensors["start"]
         self._size_up()
 
     def _size_up(self) -> None:

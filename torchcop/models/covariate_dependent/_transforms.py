@@ -54,7 +54,7 @@ def _read(model: RowsModel, samples: Samples, y: Any, x: Any, most: int) -> _Che
     if y is None and len(model.values) != model.rows:
         raise NotImplementedError("A fit from a DataLoader does not hold its rows. Pass held-out ones as y.")
     values, features, index = (model.values, model.x, model.index) if y is None else model.read_later(y, x)
-    at = torch.arange(len(index))[-most:] if model.is_series else spaced(len(index), most)
+    at = torch.arange(max(len(index) - most, 0), len(index)) if model.is_series else spaced(len(index), most)
     rows = Rows.of(model, samples, features[at], DRAWS)
     if y is None and model.is_series:
         batch = rows.margins.encode(values[at].to(rows.draws), first := int(at[0]))

@@ -18,16 +18,17 @@ if TYPE_CHECKING:
 
 
 def rosenblatt(model: StateSpace, samples: Samples, y: Any, x: Any, rows: int) -> pd.DataFrame:
-    """Each value's cdf is the mean over the filter's particles, once they have moved and before they are weighed."""
+    """Each value's cdf is the mean over the filter's particles, moved on by the state equation."""
     (draws, paths), equations = _results.paired(model, samples, DRAWS), model._equations
     (batch, index), p, ends = model.rows_to_check(draws, y, x, rows), for_rows(draws), []
     state = equations.draw_start(p, _filter.PARTICLES) if y is None else _results.present(model, draws, paths)
     for cell in _filter._in_turn(_results.cells(model, draws, batch)):
-        state, log_weight = equations.advance(p, state, cell)
+        # Not the particles of advance(), whose proposal may look at the value.
+        law = model.observation(p, equations.move(p, state))
         z = torch.stack([cell.lower, cell.upper])
-        below = probability(model.observation(p, state), z.nan_to_num(0.0, 0.0, 0.0)).value
+        below = probability(law, z.nan_to_num(0.0, 0.0, 0.0)).value
         ends.append(torch.where(z.isinf(), (z > 0).to(z), below).mean((1, 2)))
-        state = _filter._gather(state, _filter._resample(log_weight))
+        state = _filter.run(equations, p, state, cell)[1]
     return as_table(between(*torch.stack(ends, -1)).unsqueeze(-1), index, model.names)
 
 

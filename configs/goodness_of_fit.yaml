@@ -1,0 +1,3 @@
+repeats: 40
+rows: 500
+held_out: 250
