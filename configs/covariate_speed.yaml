@@ -1,5 +1,5 @@
 rows: 6557
 runs:
-  hamiltonian: [2, 60, 300]
+  hamiltonian: [2, 60, 250]
   whitened NUTS: [6, 30, 200]
-  NUTS: [6, 60, 60]
+  NUTS: [6, 50, 40]

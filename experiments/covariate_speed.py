@@ -1,12 +1,11 @@
 """Effective draws a second for the covariate-dependent model on the index returns, beside Pyro's NUTS."""
 
 import sys
-import time
 import warnings
 
 import pandas as pd
 import torch
-from _common import read, run, show
+from _common import clock, read, run, show
 from pyro.infer import MCMC, NUTS
 
 import torchcop as tc
@@ -20,7 +19,7 @@ def index_rows(rows: int, device: str) -> tuple[torch.Tensor, torch.Tensor, dict
     table = read("sp100_sp600_daily.csv.gz").iloc[:rows]
     y = table[[f"{each}_return" for each in SERIES]]
     x = table.drop(columns=["date", *y])
-    own = {str(at): [x.columns.get_loc(name) for name in x if name.startswith(each)] for at, each in enumerate(SERIES)}
+    own = {f"y{at}": [x.columns.get_loc(name) for name in x if name.startswith(each)] for at, each in enumerate(SERIES)}
     return torch.tensor(y.to_numpy(), device=device), torch.tensor(x.to_numpy(), device=device), own
 
 
@@ -67,12 +66,12 @@ def main(rows: int, runs: dict[str, list[int]], device: str = "cpu"):
         torch.manual_seed(0)
         sampler = "hamiltonian" if "NUTS" in name else name
         model = tc.models.CovariateDependent(select=False, covariates=covariates, sampler=sampler)
-        started = time.process_time()
+        started = clock(device)
         if "NUTS" in name:
             drawn = with_nuts(model, y, x, name.startswith("whitened"), *sizes)
         else:
             drawn = with_torchcop(model, y, x, *sizes)
-        seconds, ess = time.process_time() - started, bulk_ess(drawn).nan_to_num(0.0)
+        seconds, ess = clock(device) - started, bulk_ess(drawn).nan_to_num(0.0)
         first = drawn if first is None else first
         shift = float(((drawn.mean((0, 1)) - first.mean((0, 1))) / first.std((0, 1))).abs().max())
         records[name] = (seconds, float(ess.median()), float(ess.min()), float(ess.min()) / seconds, shift)
