@@ -17,6 +17,7 @@ from torchcop.models._table import nonparametric
 from torchcop.models._table.distributions import Cumulative, Shifted, ends_of
 from torchcop.models._table.parametric import FAMILIES, OUTER, Link
 from torchcop.special import Probability
+from torchcop.special._host import known_to_hold
 from torchcop.special.truncated import log_normal_mass
 
 CUMULATIVE = ("probit", "logit")
@@ -169,7 +170,7 @@ class ColumnMargin:
         if not math.isfinite(stand_in):
             stand_in = low + 1 if math.isfinite(low) else high - 1 if math.isfinite(high) else 0.0
         start, end = ends_of(margin, lower.masked_fill(no_low, stand_in))
-        if not (observed | no_high).all():
+        if not known_to_hold(observed | no_high):
             end = ends_of(margin, upper.masked_fill(no_high, stand_in))[1]
         point = observed & (start == end)
         log_density = start.new_zeros(())

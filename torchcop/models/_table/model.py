@@ -15,10 +15,10 @@ from torch.distributions import Distribution
 
 from torchcop.copulas.latent import Intervals
 from torchcop.data import CovariateSchema, DataError, TableSchema, check_same_rows
-from torchcop.data._labels import label_from_json, label_to_json, plain_label
 from torchcop.inference.diagnostics import Samples
 from torchcop.models._table.draws import beside, thin
 from torchcop.models._table.margins import PRIOR_SD, MarginChoices, TableMargins, check_margins
+from torchcop.models._table.times import export_index, restore_index
 from torchcop.models.base import Batch, Data, Model
 
 _LEAST_ROWS, _SCORING_DRAWS = 3, 100
@@ -192,13 +192,11 @@ class TableModel(Model):
 
     def export(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         description, (margins, learnt) = super().export()[0], self.fitted_margins.export()
-        numbered = self.index.equals(pd.RangeIndex(self.rows))
         description |= {
             "table": self.table.to_json(),
             "margins": margins,
             "kept": self._kept,
-            "index": None if numbered else [label_to_json(plain_label(label)) for label in self.index],
-            "index_name": label_to_json(plain_label(self.index.name)),
+            **export_index(self.index),
         }
         tensors = {f"margins/{key}": value for key, value in learnt.items()}
         tensors |= {f"sampling/{key}": value for key, value in self.sampling_draws.items()}
@@ -212,9 +210,7 @@ class TableModel(Model):
         self.fitted_margins = TableMargins.restore(
             description["margins"], within(tensors, "margins"), self.margin_choices, self.table, self.two_stage
         )
-        labels, name = description["index"], label_from_json(description["index_name"])
-        self.index = pd.RangeIndex(self.rows) if labels is None else pd.Index(list(map(label_from_json, labels)))
-        self.index = self.index if name is None else self.index.rename(name)
+        self.index = restore_index(description, self.rows)
         self.observed = self.fitted_margins.encode(within(tensors, "rows"))
         self.sampling_draws = within(tensors, "sampling")
 

@@ -1,12 +1,15 @@
 """A table's index as the times of a series: checking, continuing and restoring them."""
 
 import warnings
+from collections.abc import Mapping
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from torchcop.data import DataError, DataWarning
+from torchcop.data._labels import label_from_json, label_to_json, plain_label
 
 _USUAL_SHARE = 0.9  # Trading days, which skip weekends, have fewer equal steps than this.
 
@@ -59,8 +62,21 @@ def timeline(index: pd.Index, more: pd.Index) -> np.ndarray:
     return labels.to_numpy() if ordered else np.arange(len(labels))
 
 
-def restored(labels: pd.Index, dtype: str) -> pd.Index:
-    """A saved index with its periods, durations or time zone, which JSON holds only as text and offsets."""
+def export_index(index: pd.Index) -> dict[str, Any]:
+    """The rows' labels, as entries of a saved fit's description."""
+    numbered = index.equals(pd.RangeIndex(len(index)))
+    return {
+        "index": None if numbered else [label_to_json(plain_label(label)) for label in index],
+        "index_name": label_to_json(plain_label(index.name)),
+        "index_dtype": str(index.dtype),
+    }
+
+
+def restore_index(description: Mapping[str, Any], rows: int) -> pd.Index:
+    """The inverse of :func:`export_index`. JSON holds periods, durations and time zones only as text and offsets."""
+    stored, name, dtype = description["index"], label_from_json(description["index_name"]), description["index_dtype"]
+    labels = pd.RangeIndex(rows) if stored is None else pd.Index(list(map(label_from_json, stored)))
+    labels = labels if name is None else labels.rename(name)
     if dtype.startswith(("period", "timedelta")):
         return labels.astype(dtype)
     if dtype.startswith("datetime") and "," in dtype:

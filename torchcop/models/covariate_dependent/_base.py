@@ -11,11 +11,10 @@ import torch
 from torch import Tensor
 
 from torchcop.data import CovariateSchema, DataError, DataWarning, TableSchema, check_same_rows
-from torchcop.data._labels import label_from_json, label_to_json, plain_label
 from torchcop.data._table import row_label
 from torchcop.inference.diagnostics import Samples
 from torchcop.models._table.model import index_of, within
-from torchcop.models._table.times import check_times, continued, restored
+from torchcop.models._table.times import check_times, continued, export_index, restore_index
 from torchcop.models.base import Batch, Model
 from torchcop.models.covariate_dependent._design import fixed_matrices
 from torchcop.models.covariate_dependent._laplace import Laplace
@@ -156,14 +155,11 @@ class RowsModel(Model):
 
     def export(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         margins, learnt = self.fitted_margins.export()
-        numbered = self.index.equals(pd.RangeIndex(self.rows))
         description = super().export()[0] | {
             "table": self.table.to_json(),
             "margins": margins,
             "fitted_rows": self._fitted_rows,
-            "index": None if numbered else [label_to_json(plain_label(label)) for label in self.index],
-            "index_name": label_to_json(plain_label(self.index.name)),
-            "index_dtype": str(self.index.dtype),
+            **export_index(self.index),
         }
         tensors = {"values": self.values, "x": self.x, **self.start._asdict()}
         tensors |= {f"margins/{key}": value for key, value in learnt.items()}
@@ -176,9 +172,7 @@ class RowsModel(Model):
         self.fitted_margins = Margins.restore(description["margins"], within(tensors, "margins"), self.names)
         family, fitted = make_family(self.options, self.names), self.x[: self._fitted_rows]
         self.layout = Layout(self.options, family, self.fitted_margins, self.covariates, fitted)
-        labels, name = description["index"], label_from_json(description["index_name"])
-        index = pd.RangeIndex(self.rows) if labels is None else pd.Index(list(map(label_from_json, labels)))
-        self.index = restored(index if name is None else index.rename(name), description["index_dtype"])
+        self.index = restore_index(description, self.rows)
         self.sampling_draws = within(tensors, "sampling")
 
     def _batch(self, margins: Margins, values: Tensor, x: Tensor) -> Batch:

@@ -16,7 +16,7 @@ from torchcop.data import DataError
 from torchcop.data.table import locate
 from torchcop.inference.diagnostics import Samples
 from torchcop.models._table.draws import count_draws, summarise
-from torchcop.models.dynamic_factor._labels import Labels, numbered, plain_labels
+from torchcop.models._table.groups import Labels, numbered, plain_labels
 from torchcop.models.dynamic_factor._mixing import Gaussian
 from torchcop.models.dynamic_factor._results import loading_draws, paired
 from torchcop.special._peaks import sobol_scores

@@ -10,11 +10,10 @@ import torch
 from torch import Tensor
 
 from torchcop.data import CovariateSchema, DataError, TableSchema, check_same_rows
-from torchcop.data._labels import label_from_json, label_to_json, plain_label
 from torchcop.inference.diagnostics import Samples
 from torchcop.inference.paths import PathSummary, export_paths, restore_paths
 from torchcop.models._table.model import index_of, within
-from torchcop.models._table.times import check_times, continued, restored
+from torchcop.models._table.times import check_times, continued, export_index, restore_index
 from torchcop.models._volatility import MarginChoices, PanelMargins, check_margins
 from torchcop.models.base import Batch, Data, Model
 from torchcop.models.dynamic_factor._start import first_estimate
@@ -142,14 +141,11 @@ class PanelModel(Model):
 
     def export(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         description, (margins, learnt) = super().export()[0], self.fitted_margins.export()
-        numbered = self.index.equals(pd.RangeIndex(self.rows))
         description |= {
             "table": self.table.to_json(),
             "margins": margins,
             "paths": list(self.paths),
-            "index": None if numbered else [label_to_json(plain_label(label)) for label in self.index],
-            "index_name": label_to_json(plain_label(self.index.name)),
-            "index_dtype": str(self.index.dtype),
+            **export_index(self.index),
         }
         tensors = {f"margins/{key}": value for key, value in learnt.items()} | export_paths(self.paths)
         tensors |= {f"start/{key}": value for key, value in self.start.items()}
@@ -158,9 +154,7 @@ class PanelModel(Model):
     def restore(self, description: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> None:
         super().restore(description, tensors)
         self.table = TableSchema.from_json(description["table"])
-        labels, name = description["index"], label_from_json(description["index_name"])
-        index = pd.RangeIndex(self.rows) if labels is None else pd.Index(list(map(label_from_json, labels)))
-        self.index = restored(index if name is None else index.rename(name), description["index_dtype"])
+        self.index = restore_index(description, self.rows)
         self.fitted_margins = PanelMargins.restore(description["margins"], within(tensors, "margins"), self.names)
         self.observed = _batch(self.fitted_margins, 0, tensors.get("x"))
         self.structure, self.start = self._structure(len(self.features)), within(tensors, "start")

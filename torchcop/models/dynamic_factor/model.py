@@ -14,13 +14,13 @@ from torchcop.data import DataError
 from torchcop.inference.approximation import Approximation
 from torchcop.inference.chains import ChainPlan, Chains
 from torchcop.inference.diagnostics import Samples
+from torchcop.models._table.groups import Labels, numbered, plain_labels
 from torchcop.models._volatility import MarginChoices, PanelMargins
 from torchcop.models.base import Batch, Data, TrainingPlan
 from torchcop.models.dynamic_factor import _dependence, _results, _variational
 from torchcop.models.dynamic_factor._dynamics import DYNAMICS
 from torchcop.models.dynamic_factor._filter_results import FilterResults
 from torchcop.models.dynamic_factor._guide import FactorGuide
-from torchcop.models.dynamic_factor._labels import Labels, numbered, plain_labels
 from torchcop.models.dynamic_factor._layout import BlockLayout, FactorLayout
 from torchcop.models.dynamic_factor._mixing import LAWS
 from torchcop.models.dynamic_factor._priors import FreeSite

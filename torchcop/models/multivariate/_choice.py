@@ -1,8 +1,8 @@
 """From the options and the data to a family and a first estimate, by comparing candidates if asked to."""
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
 
 import pandas as pd
 import torch
@@ -11,11 +11,11 @@ from torch import Tensor
 from torchcop.copulas import VineStructure
 from torchcop.copulas.latent import Intervals
 from torchcop.data import DataError
-from torchcop.data.table import locate
 from torchcop.inference.likelihood import climb
 from torchcop.models._families import Family, make_family
 from torchcop.models._families.dissmann import VineFit, fit_vine
 from torchcop.models._families.selection import with_selection
+from torchcop.models._table.groups import numbered
 from torchcop.models.multivariate._likelihood import copula_likelihood
 from torchcop.models.multivariate._options import VINES, Options
 
@@ -48,13 +48,12 @@ def _named(name: str, options: Options, intervals: Intervals, names: Sequence[Ha
     if name in VINES:
         return _vine(name, options, intervals)
     prior = "semi_partial" if options.selects else options.prior or _default_prior(*intervals.exact.shape)
-    labels = group_labels(options.groups, names)
     family = make_family(
         list(options.candidates or _MIXTURE) if name == "mixture" else name,
         len(names),
         prior=prior,
         factors=options.factors,
-        groups=None if labels is None else [list(dict.fromkeys(labels)).index(each) for each in labels],
+        groups=None if options.groups is None else numbered(options.groups, names, "groups")[0].tolist(),
     )
     family = family.adapt(intervals.centres())
     return Choice(family, family.start(intervals.centres()))
@@ -102,15 +101,3 @@ def _candidates(rows: int, dim: int) -> list[str]:
         return ["independence", *names, *_PAIRS]
     factor = ["factor_gaussian", "factor_student_t"] * (dim > 3)
     return ["independence", *names, *factor, *["vine"] * (dim <= _LARGEST_VINE and rows > dim)]
-
-
-def group_labels(groups: Sequence[Any] | Mapping[Any, Any] | None, names: Sequence[Hashable]) -> list[Any] | None:
-    """Each column's label."""
-    if isinstance(groups, Mapping):
-        by_position = {locate(names, key, "groups"): label for key, label in groups.items()}
-        if lacking := [name for at, name in enumerate(names) if at not in by_position]:
-            raise DataError(f"Column {lacking[0]!r} has no entry in groups. Give every column a label.")
-        return [by_position[at] for at in range(len(names))]
-    if groups is not None and len(groups) != len(names):
-        raise DataError(f"groups has {len(groups)} labels, but y has {len(names)} columns. Pass one for each.")
-    return None if groups is None else list(groups)

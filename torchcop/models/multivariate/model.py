@@ -13,7 +13,6 @@ from torch import Tensor
 from torchcop.copulas import Copula, LatentUniforms, VineStructure
 from torchcop.copulas.latent import draw_scores, log_density
 from torchcop.data import DataError
-from torchcop.data._labels import plain_label
 from torchcop.data.limits import check_memory
 from torchcop.inference.approximation import Approximation
 from torchcop.inference.chains import ChainPlan, Chains
@@ -24,6 +23,7 @@ from torchcop.models._families.dissmann import VineFit
 from torchcop.models._families.selection_guide import SelectionGuide
 from torchcop.models._table import TableModel
 from torchcop.models._table.draws import beside, for_rows, in_chunks, medoid, repeatable, thin
+from torchcop.models._table.groups import numbered, plain_labels
 from torchcop.models._table.margins import MarginChoices
 from torchcop.models._table.model import index_of
 from torchcop.models._transforms import PairScores
@@ -96,10 +96,7 @@ class Multivariate(TableModel):
     ) -> None:
         super().__init__(margins, two_stage, censored, standardize)
         trees = structure if structure is None or isinstance(structure, VineStructure) else VineStructure(structure)
-        if isinstance(groups, Mapping | pd.Series):
-            groups = {key: plain_label(each) for key, each in groups.items()}
-        elif groups is not None:
-            groups = list(map(plain_label, groups))
+        groups = plain_labels(groups, "groups")
         self.options = Options(
             copula, select, prior, candidates, criterion, pair, trees, truncation, stepwise, factors, groups
         )
@@ -144,7 +141,7 @@ class Multivariate(TableModel):
         return self.family.shown()
 
     def axes(self) -> dict[str, dict[str, list[Any]]]:
-        groups = list(dict.fromkeys(_choice.group_labels(self.options.groups, self.names) or ()))
+        groups = numbered(self.options.groups, self.names, "groups")[1]
         own = {
             name: {axis: groups if axis.endswith("group") else labels for axis, labels in axes.items()}
             for name, axes in self.family.axes(self.fitted_margins.names).items()

@@ -1,4 +1,4 @@
-"""Labels that sort the series of a panel into groups or blocks."""
+"""Labels that sort the columns of a table into groups or blocks."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, TypeAlias
