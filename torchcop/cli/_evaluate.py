@@ -129,8 +129,7 @@ def report(
     posterior, y, x = load(fit), None, None
     if data is not None and len(rows := _unseen(posterior, data, time, reading)):
         y, x = rows.y.squeeze(axis=1), rows.x
-    with seeded(seed, cuda=False):
-        page = evaluation.report(posterior, y, x)
+    page = evaluation.report(posterior, y, x, seed=seed)
     write_text(page, out, overwrite)
     if out is not None:
         say(f"Wrote the report to {out}")

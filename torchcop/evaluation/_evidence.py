@@ -58,7 +58,7 @@ class Evidence:
         # Covariates alone are the times of a forecast.
         check_new_rows(y, None if y is None and self.model.is_series else x)
         self.names: list[Hashable] = self.model.response_names
-        self.given, self.most = 0 if y is None else len(y), self._most_rows()
+        self.given, self.most = 0 if y is None else len(y), self._most_rows(y, x)
         self.y, self.x = (y, x) if y is None else self._some(y, x, self.most)
 
     @property
@@ -84,7 +84,7 @@ class Evidence:
     def predicted(self) -> Predicted:
         model: Any = self.model
         most = max(_MOST_DRAWN_CELLS // (_DRAWS * len(self.names)), 1)
-        y, x = self._some(self.y, self.x, min(most, _MOST_STEPS) if model.is_series else most)
+        y, x = self._some(self.y, self.x, min(most, _MOST_STEPS, self._most_filtered()) if model.is_series else most)
         with apart(self.seed):
             draws = self.posterior.predict_each(y, x).sample((_DRAWS,)).double().cpu()
         lower, upper = model.table.encode(y) if hasattr(model, "table") else (model.response.encode(y)[:, None],) * 2
@@ -115,14 +115,17 @@ class Evidence:
         at = range(most) if self.model.is_series else spaced(len(y), most).tolist()
         return take_rows(y, at), take_rows(x, at)
 
-    def _most_rows(self) -> int:
-        kind, width = self.model.response_kind, len(self.names)
-        if kind == "column":
+    def _most_rows(self, y: Any, x: Any) -> int:
+        model: Any = self.model
+        if model.response_kind == "column":
             return _MOST_REGRESSION_ROWS
-        # A Markov vine's filter takes a step for each pair copula in each row.
-        rows = (
-            _MOST_FILTER_STEPS // (self.model.choices()["order"] * width**2)
-            if kind == "series"
-            else _MOST_CELLS // width
-        )
-        return min(max(rows, _FEWEST_ROWS), _MOST_ROWS)
+        rows = min(max(_MOST_CELLS // len(self.names), _FEWEST_ROWS), _MOST_ROWS)
+        if model.response_kind != "series":
+            return rows
+        exact = not model.has_latent and (y is None or bool(model.encode(*self._some(y, x, rows))["exact"].all()))
+        return rows if exact else min(rows, self._most_filtered())
+
+    def _most_filtered(self) -> int:
+        """A Markov vine goes through its rows one pair copula at a time."""
+        pairs = getattr(self.model, "order", 0) * len(self.names) ** 2
+        return max(_MOST_FILTER_STEPS // max(pairs, 1), _FEWEST_ROWS)

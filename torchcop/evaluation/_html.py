@@ -28,8 +28,9 @@ p, li { max-width: 48rem }
 table { border-collapse: collapse; font-size: .9rem; font-variant-numeric: tabular-nums }
 th, td { padding: .2rem 1.1rem .2rem 0; border-bottom: 1px solid #e4e4e4; text-align: left; vertical-align: top;
   max-width: min(36rem, 52vw) }
-tbody th { font-weight: normal; color: #555; max-width: min(22rem, 38vw) }
-.number { text-align: right; white-space: nowrap }
+tbody th { font-weight: normal; color: #555; min-width: 7rem; max-width: min(22rem, 38vw) }
+.number { text-align: right }
+td.number { white-space: nowrap }
 figure { margin: 0; break-inside: avoid }
 figcaption { max-width: 48rem }
 img { display: block; max-width: 100%; min-width: 36rem; height: auto }

@@ -11,7 +11,7 @@ from scipy.stats import binom
 from torchcop.evaluation._evidence import Evidence
 from torchcop.evaluation._labels import legend, short
 from torchcop.evaluation.goodness import apart
-from torchcop.evaluation.plots import _mark_dates, new_figure
+from torchcop.evaluation.plots import mark_times, new_figure
 from torchcop.evaluation.series_plots import _LEVELS, _THIN, _fan, _values
 from torchcop.models._table.model import index_of
 from torchcop.models._table.times import timeline
@@ -66,8 +66,7 @@ def plot_bands(evidence: Evidence) -> "Figure":
             rows = order[spaced(len(labels), _MOST_BARS)].numpy()
             places = np.arange(1, len(rows) + 1)
         _fan(axes, places, bands[:, rows, at], pd.Series(values[rows, at]))
-        if places.dtype.kind == "M":
-            _mark_dates(axes)
+        mark_times(axes, places)
     some = f"{len(rows):,} of the {evidence.given:,}" if len(rows) < evidence.given else "the"
     if not model.is_series:
         panels[-1].set_xlabel("rows" if alike else "rows, from the lowest prediction to the highest")
@@ -90,8 +89,7 @@ def plot_forecast(evidence: Evidence) -> "Figure":
     for at, axes in enumerate(panels):
         axes.plot(past[-_HISTORY:], history[-_HISTORY:, at], ".-", color="0.25", **_THIN)
         _fan(axes, future, bands[..., at], None)
-        if future.dtype.kind == "M":
-            _mark_dates(axes)
+        mark_times(axes, future)
     return _finish(evidence, figure, "The last rows, and the forecast")
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 import torch
 
 from torchcop.evaluation._labels import legend, short
-from torchcop.evaluation.plots import _mark_dates, new_figure
+from torchcop.evaluation.plots import mark_times, new_figure
 from torchcop.models import DynamicFactor
 from torchcop.models._table.times import timeline
 from torchcop.training import Posterior
@@ -68,8 +68,7 @@ def plot_factors(posterior: Posterior, y: Any = None, x: Any = None) -> "Figure"
     if y is not None:
         for axes in panels:
             axes.axvline(times[fitted - 1], color="0.4", linestyle=":", linewidth=1)
-    if times.dtype.kind == "M":
-        _mark_dates(overall)
+    mark_times(overall, times)
     return figure
 
 

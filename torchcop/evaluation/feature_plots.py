@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 
 from torchcop.evaluation._labels import short
-from torchcop.evaluation.plots import new_figure
+from torchcop.evaluation.plots import mark_times, new_figure
 from torchcop.inference.paths import PathSummary
 from torchcop.models import CovariateDependent
 from torchcop.models._table.times import timeline
@@ -72,6 +72,7 @@ def _draw_path(axes: "Axes", name: str, path: PathSummary, places: np.ndarray) -
     low, high = path.quantile([0.025, 0.975]).cpu().numpy()[:, order]
     axes.fill_between(places[order], low, high, color="C0", alpha=0.3, linewidth=0)
     axes.plot(places[order], path.mean.cpu().numpy()[order], color="C0", linewidth=0.5 if len(order) > 500 else 1)
+    mark_times(axes, places)
     axes.set_title(short(name, 50), loc="left", fontsize="small", pad=2, parse_math=False)
     axes.tick_params(labelsize="x-small", which="both")
     if name.rpartition(".")[2] in _LOGARITHMIC and high.max() > 10 * low.min():

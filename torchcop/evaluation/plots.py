@@ -150,12 +150,18 @@ def plot_effects(posterior: Posterior) -> "Figure":
     return figure
 
 
-def _mark_dates(axes: "Axes") -> None:
+def _mark_dates(axes: "Axes", most: int = 5) -> None:
     from matplotlib import dates
 
-    locator = dates.AutoDateLocator(minticks=2, maxticks=5)
+    locator = dates.AutoDateLocator(minticks=2, maxticks=most)
     axes.xaxis.set_major_locator(locator)
     axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+
+
+def mark_times(axes: "Axes", times: np.ndarray) -> None:
+    """Dates get labels that are short enough not to collide."""
+    if times.dtype.kind == "M":
+        _mark_dates(axes, 8)
 
 
 def _label(value: Any) -> str:

@@ -74,7 +74,8 @@ def _verdicts(evidence: Evidence, test: GoodnessOfFit | None) -> Iterator[str]:
             if fits
             else f"finds that the {rows} rows depart from the model"
         )
-        yield element("p", f"The test of fit {finding} (p = {test.p_value:.2g}).", "good" if fits else "bad")
+        name = "test of fit" if test.held_out else "test of fit, a lenient one without held-out rows,"
+        yield element("p", f"The {name} {finding} (p = {test.p_value:.2g}).", "good" if fits else "bad")
 
 
 def _fitted(evidence: Evidence) -> Iterator[str]:
@@ -128,12 +129,10 @@ def _scores(evidence: Evidence, left_out: list[str]) -> Iterator[str]:
     )
     yield table(_by_column(evidence), ["column", "rows", "error", "CRPS", "% in the 50% band", "% in the 90% band"])
     which = "the first" if evidence.model.is_series else "an evenly spaced"
-    for what, count in (
-        ("The report uses", len(parts)),
-        ("The bands and the columns' scores use", len(evidence.predicted.labels)),
-    ):
-        if count < (len(parts) if "bands" in what else evidence.given):
-            left_out.append(f"{what} {which} {count:,} of the {evidence.given:,} held-out rows.")
+    if len(parts) < evidence.given:
+        left_out.append(f"The report uses {which} {len(parts):,} of the {evidence.given:,} held-out rows.")
+    if (drawn := len(evidence.predicted.labels)) < len(parts):
+        left_out.append(f"The bands and the columns' scores use {which} {drawn:,} of the held-out rows.")
     if len(evidence.names) > _MOST_SCORED_COLUMNS:
         left_out.append(f"Scores are listed for the first {_MOST_SCORED_COLUMNS} of {len(evidence.names):,} columns.")
 

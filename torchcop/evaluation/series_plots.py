@@ -7,7 +7,7 @@ import pandas as pd
 import torch
 
 from torchcop.evaluation._labels import legend, short
-from torchcop.evaluation.plots import new_figure
+from torchcop.evaluation.plots import mark_times, new_figure
 from torchcop.models import MarkovVine
 from torchcop.models._table.model import index_of
 from torchcop.models._table.series import SeriesModel
@@ -43,6 +43,7 @@ def plot_series(posterior: Posterior, y: Any = None, x: Any = None) -> "Figure":
         history.plot(times[: model.rows][-_MOST_HISTORY:], seen[at].iloc[-_MOST_HISTORY:], ".-", color="0.25", **_THIN)
         if fan is not None:
             _fan(history, times[model.rows :], fan[..., at], None if later is None else later[at])
+        mark_times(history, times)
         history.set_ylabel(short(model.names[at]), parse_math=False)
         if levels := model.table.columns[at].levels:
             history.set_yticks(range(len(levels)), [short(each, 16) for each in levels], parse_math=False)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 
 from torchcop.evaluation._labels import short
-from torchcop.evaluation.plots import new_figure
+from torchcop.evaluation.plots import mark_times, new_figure
 from torchcop.evaluation.series_plots import _LEVELS, _THIN, _ahead, _fan, _values
 from torchcop.models import StateSpace
 from torchcop.training import Posterior
@@ -29,6 +29,7 @@ def plot_states(posterior: Posterior, y: Any = None, x: Any = None) -> "Figure":
     figure = new_figure(11, 0.6 + 2.3 * (1 + len(posterior.states)))
     series, *panels = figure.subplots(1 + len(posterior.states), sharex=True)
     series.plot(past, _values(model.observed)[0], ".-", color="0.25", **_THIN)
+    mark_times(series, times)
     series.set_ylabel(short(model.names[0], 24), parse_math=False)
     series.set_title("The series" if fan is None else "The series, and its forecast")
     if levels := model.table.columns[0].levels:
