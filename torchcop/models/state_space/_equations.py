@@ -181,18 +181,18 @@ def normal_rule(dim: int, count: int, device: torch.device) -> tuple[Tensor, Ten
     if dim > 2:
         nodes = _STRETCH * sobol_scores(dim, count, device).T
         return (-(1 - _STRETCH**-2) * nodes.square().sum(0) / 2).softmax(0), nodes
-    line = torch.linspace(-7, 7, round(count ** (1 / dim)), dtype=torch.float64, device=device)
+    line = torch.linspace(-7, 7, round(count ** (1 / dim)), dtype=torch.float64, device="cpu")
     nodes = torch.stack(torch.meshgrid(*[line] * dim, indexing="ij")).flatten(1)
-    nodes = nodes[:, nodes.norm(dim=0) <= 7]
+    nodes = nodes[:, nodes.norm(dim=0) <= 7].to(device)
     return (-nodes.square().sum(0) / 2).softmax(0), nodes
 
 
 @functools.lru_cache(16)
 def _moment_points(dim: int, device: torch.device) -> Tensor:
     """Points ``(dim, count)`` whose mean is exactly zero and whose covariance is exactly the identity."""
-    half = sobol_scores(dim, max(_MOMENT_POINTS // 2, 4 * dim), device).T
+    half = sobol_scores(dim, max(_MOMENT_POINTS // 2, 4 * dim), torch.device("cpu")).T
     points = torch.cat([half, -half], -1)
-    return torch.linalg.solve_triangular(torch.linalg.cholesky(points.cov(correction=0)), points, upper=False)
+    return torch.linalg.solve_triangular(torch.linalg.cholesky(points.cov(correction=0)), points, upper=False).to(device)
 
 
 def _like(p: Samples) -> Tensor:

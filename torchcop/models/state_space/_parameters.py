@@ -10,7 +10,7 @@ from torch.distributions import Distribution, biject_to, constraints
 
 from torchcop.inference.diagnostics import Samples
 from torchcop.inference.path_guide import LOG_ROOT_TWO_PI
-from torchcop.margins import quantile
+from torchcop.margins import margin_to, quantile
 from torchcop.special import Probability
 
 # Those whose quantile function has a closed form.
@@ -39,6 +39,7 @@ class FreeParameters(dist.TorchDistribution):
     support = constraints.real_vector
 
     def __init__(self, priors: Mapping[str, Distribution], like: Tensor, batch_shape: Sequence[int] = ()) -> None:
+        priors = {name: margin_to(each, like.device) for name, each in priors.items()}
         self.priors, self.like = priors, like
         self._maps = {name: biject_to(each.support) for name, each in priors.items() if not isinstance(each, _BY_SCORE)}
         super().__init__(torch.Size(batch_shape), torch.Size([len(priors)]), validate_args=False)
