@@ -1,7 +1,6 @@
 """The bias of the dynamic factor filter, against a plain particle filter of the dense copula on small panels."""
 
 import math
-import time
 
 import numpy as np
 import pandas as pd
@@ -11,10 +10,11 @@ from scipy import stats
 from torch import Tensor
 
 import torchcop as tc
+from torchcop.models.dynamic_factor._filter import REPLICATES, Pass, SeriesFilter
+from torchcop.models.dynamic_factor._structure import Cells
 
 # About the paper's posterior means, with heavier tails.
 MEAN, PERSISTENCE, VARIANCE, DF = 0.8, 0.95, 0.013, 8.0
-CASES = [(2, 1), (4, 1), (4, 2)]
 
 
 def next_states(states: Tensor) -> Tensor:
@@ -65,31 +65,32 @@ def compare(series: int, factors: int, days: int, particles: int, repeats: int) 
     model.prepare(u)
     truth = {"loading_mean": MEAN, "persistence": PERSISTENCE, "innovation_variance": VARIANCE, "df": DF}
     samples = {name: u.new_full((1, 1, *shape), truth[name]) for name, shape in model.structure.shapes.items()}
-    started = time.process_time()
-    found = model.likelihood(samples).loc["copula"]
-    between = time.process_time()
     plain = [plain_filter(u, factors, particles) for _ in range(repeats)]
+    found = model.likelihood(samples).loc["copula"]
+    # So small a panel does not get the filter of each series by default.
+    runner = SeriesFilter(model.structure, {name: each[0, 0] for name, each in samples.items()}, None, REPLICATES)
+    done = Pass.before(runner).then(runner, Cells.of(model.observed))
     return {
-        "filter": found["log_likelihood"],
-        "its error": found["error"],
         "plain": np.mean(plain),
-        "its se": stats.sem(plain),
-        "difference": found["log_likelihood"] - np.mean(plain),
-        "seconds": between - started,
-        "seconds of a plain run": (time.process_time() - between) / repeats,
+        "se": stats.sem(plain),
+        "default less plain": found["log_likelihood"] - np.mean(plain),
+        "error": found["error"],
+        "by series less plain": float(done.scores().sum()) - np.mean(plain),
+        "its error": done.error(),
     }
 
 
-def main(days: int, particles: int, repeats: int) -> None:
-    """Print both log likelihoods of simulated t panels, at the true parameters.
+def main(cases: list[tuple[int, int]], days: int, particles: int, repeats: int) -> None:
+    """Print the log likelihoods of simulated t panels, at the true parameters.
 
     Args:
+        cases: The numbers of series and of factors.
         days: Of each panel.
         particles: Of the plain filter.
         repeats: Its independent runs.
     """
     torch.manual_seed(0)
-    table = pd.DataFrame({case: compare(*case, days, particles, repeats) for case in CASES}).T
+    table = pd.DataFrame({case: compare(*case, days, particles, repeats) for case in cases}).T
     show(table.rename_axis(["series", "factors"]), 2)
 
 

@@ -115,6 +115,7 @@ def draw_correlations(folder: Path, labels: pd.DataFrame) -> Figure:
         axes.plot(means[1].loc[block, block]["mean"], color="C1", linewidth=0.7, label="two blocks")
         axes.plot(means[0].loc[block, block]["mean"], color="C0", linewidth=1.2, label="grouped t, moving loadings")
         axes.set_title(f"Mean correlation among the {block}", loc="left")
+        axes.set_ylim(0, 1)
     top[0].legend(frameon=False, loc="lower center", ncols=2)
     every = means[0].loc["all", "all"]
     whole.fill_between(every.index, every["2.5%"], every["97.5%"], alpha=0.3, linewidth=0)

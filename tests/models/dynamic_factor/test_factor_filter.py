@@ -8,7 +8,7 @@ import torch
 from scipy import stats
 
 from torchcop.models.dynamic_factor._dynamics import Autoregressive, Constant
-from torchcop.models.dynamic_factor._filter import Pass, filter_for
+from torchcop.models.dynamic_factor._filter import JointFilter, Pass, SeriesFilter, filter_for
 from torchcop.models.dynamic_factor._filter_beliefs import Beliefs, normal_rule
 from torchcop.models.dynamic_factor._filter_common import Common, Day, Nodes
 from torchcop.models.dynamic_factor._layout import BlockLayout, FactorLayout
@@ -37,8 +37,8 @@ def simulate(structure, p, days, gaps=0.0):
     return Cells(structure.draw(p, loadings) * seen, seen, covariates)
 
 
-def run(structure, p, cells, particles=None, replicates=8):
-    runner = filter_for(structure, p, particles, replicates)
+def run(structure, p, cells, particles=None, replicates=8, kind=filter_for):
+    runner = kind(structure, p, particles, replicates)
     return Pass.before(runner).then(runner, cells)
 
 
@@ -82,9 +82,10 @@ def plain_filter(p, density, days, particles):
     return total
 
 
-def test_two_series_match_a_grid_filter_of_scipys_t_copula():
+@pytest.mark.parametrize("kind", [SeriesFilter, JointFilter])
+def test_two_series_match_a_grid_filter_of_scipys_t_copula(kind):
     structure, p = build(2)
-    cells, df = simulate(structure, p, 60), float(p["df"])
+    cells, df = simulate(structure, p, 40), float(p["df"])
     x = stats.t.ppf(stats.norm.cdf(cells.scores), df)
 
     def density(at, states):
@@ -93,7 +94,7 @@ def test_two_series_match_a_grid_filter_of_scipys_t_copula():
         scale = np.sqrt((1 - rho**2) * (df + x[0, at] ** 2) / (df + 1))
         return stats.t.logpdf(x[1, at], df + 1, rho * x[0, at], scale) - stats.t.logpdf(x[1, at], df)
 
-    (terms, last), done = grid_filter(p, density, 60, 61), run(structure, p, cells)
+    (terms, last), done = grid_filter(p, density, 40, 61), run(structure, p, cells, kind=kind)
     assert abs(float(done.scores().sum()) - terms.sum()) < 4 * done.error() < 0.4
     np.testing.assert_allclose(done.scores(), terms, atol=0.05)
     np.testing.assert_allclose(done.filtered.mean[:, 0, -1], last, atol=0.005)
@@ -113,7 +114,7 @@ def test_two_series_match_a_grid_filter_of_scipys_t_copula():
 def test_each_law_matches_a_grid_filter(options):
     structure, p = build(2, **options)
     cells = simulate(structure, p, 12, gaps=0.1)
-    terms, done = grid_filter(p, day_density(structure, p, cells), 12)[0], run(structure, p, cells)
+    terms, done = grid_filter(p, day_density(structure, p, cells), 12)[0], run(structure, p, cells, kind=SeriesFilter)
     assert abs(float(done.scores().sum()) - terms.sum()) < 4 * done.error(run=1) < 0.3
 
 
@@ -131,7 +132,7 @@ def test_four_series_match_a_plain_particle_filter(options):
     structure, p = build(4, **options)
     cells = simulate(structure, p, 12, gaps=0.15)
     plain = np.array([plain_filter(p, day_density(structure, p, cells), 12, 2000) for _ in range(6)])
-    done = run(structure, p, cells)
+    done = run(structure, p, cells, kind=filter_for if "blocks" in options else SeriesFilter)
     error = math.hypot(done.error(run=1), stats.sem(plain))
     assert abs(float(done.scores().sum()) - plain.mean()) < 4 * error < 0.4
 

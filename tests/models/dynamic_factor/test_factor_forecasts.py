@@ -21,7 +21,7 @@ ROWS = 12
 def panel(rows, series=3, seed=0):
     normal = np.random.default_rng(seed).normal(size=(rows, series + 1))
     values = stats.norm.cdf((normal[:, 1:] + normal[:, :1]) / 2**0.5)
-    return pd.DataFrame(values, pd.bdate_range("2020-01-01", periods=rows), list("abcdefgh"[:series]))
+    return pd.DataFrame(values, pd.bdate_range("2020-01-01", periods=rows), list("abcdefghi"[:series]))
 
 
 def posterior_of(y, x=None, margins="uniform", values=(), **options):
@@ -47,9 +47,11 @@ def test_constant_loadings_score_as_the_dense_copula_with_no_error():
     np.testing.assert_allclose(posterior.likelihood().loc["total"], expected, atol=1e-3)
 
 
-@pytest.mark.parametrize("options", [{}, {"blocks": [0, 1, 1]}, {"factors": 2, "groups": [0, 1, 1]}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{}, {"blocks": [0, 1, 1, 1, 0]}, {"factors": 2, "groups": [0, 1, 1, 1, 0]}], ids=str
+)
 def test_scores_are_the_same_in_pieces_and_leave_the_generator_alone(options):
-    y = panel(18)
+    y = panel(18, 5)
     y.iloc[13, 0], y.iloc[15] = math.nan, math.nan
     posterior, state = posterior_of(y[:ROWS], **options), torch.get_rng_state()
     scores, longer = posterior.log_score(y[ROWS:]), posterior.extend(y[ROWS:14])
@@ -60,7 +62,7 @@ def test_scores_are_the_same_in_pieces_and_leave_the_generator_alone(options):
     path = torch.tensor(y[ROWS:].to_numpy())
     torch.testing.assert_close(posterior.forecast(6).log_prob(path), scores.sum())
     assert posterior.likelihood(y[ROWS:]).loc["total", "log_likelihood"] == pytest.approx(float(scores.sum()))
-    assert longer.states["loadings"].mean.shape[:2] == longer.states["filtered_loadings"].sd.shape[:2] == (14, 3)
+    assert longer.states["loadings"].mean.shape[:2] == longer.states["filtered_loadings"].sd.shape[:2] == (14, 5)
     assert posterior.model.rows == len(posterior.states["filtered_loadings"].mean) == ROWS
 
 
@@ -135,7 +137,7 @@ def test_draws_of_the_next_row_and_its_conditionals_follow_its_density(options):
 
 
 def test_the_loadings_of_new_rows_are_smoothed_over_them():
-    y = panel(30, 8)
+    y = panel(30, 9)
     y.iloc[20:, 4] = 1 - y.iloc[20:, 4]
     longer = posterior_of(y[:ROWS], values={"innovation_variance": 0.05}).extend(y[ROWS:])
     smoothed, filtered = (longer.states[name] for name in ("loadings", "filtered_loadings"))

@@ -2,7 +2,8 @@
 
 Given the past factors and mixing variables, the series' states are independent. So a particle is a history of those
 few common variables, and carries a small filter for each series. The one approximation that more particles do not
-remove is that a series' filter is a normal distribution, whose moments are updated by quadrature.
+remove is that a series' filter is a normal distribution, whose moments are updated by quadrature. Where the
+states are few, a plain particle filter does without it.
 """
 
 import math
@@ -11,6 +12,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import one_hot
 
 from torchcop.inference.diagnostics import Samples
 from torchcop.inference.path_guide import LOG_ROOT_TWO_PI
@@ -25,7 +27,7 @@ from torchcop.models.state_space._filter import _resample
 REPLICATES = 4
 _CELLS_A_DAY, _FEWEST_PARTICLES, _MOST_PARTICLES = 2**18, 16, 256
 _CELLS_AT_ONCE, _FIRST_STEPS, _LAST_STEPS = 2**16, 8, 60
-_BLOCK_PARTICLES, _TILTS, _ENOUGH_SHARE = 512, 6, 0.2
+_FEW_STATES, _TILTS, _ENOUGH_SHARE = 8, 6, 0.2
 
 
 class Filter:
@@ -120,28 +122,20 @@ class SeriesFilter(Filter):
         return Nodes.of(loadings.unflatten(2, states.shape[2:]), self._weights)
 
 
-class BlockFilter(Filter):
-    """For the few states that blocks of series share: a particle filter, with the common variables integrated out."""
+class JointFilter(Filter):
+    """For few states: a particle holds values of them all, and the common variables are integrated out."""
+
+    _usual_particles = 1024
 
     def __init__(self, structure: Structure, p: Samples, particles: int | None, replicates: int) -> None:
         super().__init__(structure, p, particles, replicates)
-        assert isinstance(structure.layout, BlockLayout)
-        like, law = p["loading_mean"], structure.law
-        self._blocks, self._groups = (
-            torch.nn.functional.one_hot(each).to(like) for each in (structure.layout.blocks, law.groups)
-        )
-        self._free = structure.layout.free(like.device)[..., None, None]
-        cheap = law.group_count == 1 and not structure.covariates and "skewness" not in p
-        self.particles = particles or (_BLOCK_PARTICLES if cheap else _BLOCK_PARTICLES // 4)
+        self._free = structure.layout.free(p["loading_mean"].device)[..., None, None]
+        cheap = structure.law.group_count == 1 and "skewness" not in p
+        cheap &= not structure.covariates or structure.series <= _FEW_STATES
+        self.particles = particles or (self._usual_particles if cheap else self._usual_particles // 4)
 
     def _foresee(self, days: Day, covariates: Tensor | None) -> Tensor:
-        """Sums ``(kinds, blocks, groups, time)`` over the series that share their loadings and mixing variable."""
-        terms = [torch.ones_like(days.values), days.values.square(), days.values]
-        if "skewness" in self.p:
-            skewness = self.p["skewness"].unsqueeze(-1).expand_as(days.values)
-            terms += [days.values * skewness, skewness.square(), skewness]
-        members = self._blocks.unsqueeze(-1) * self._groups.unsqueeze(-2)
-        return torch.einsum("ibg,kit->kbgt", members, torch.stack(terms) * days.seen)
+        return days.values[:0]
 
     def _update(self, beliefs: Beliefs, day: Day, covariates: Tensor | None, known: Tensor) -> tuple[Tensor, Beliefs]:
         shape = (*beliefs.mean.shape[:2], self.replicates, self.particles)
@@ -158,11 +152,29 @@ class BlockFilter(Filter):
             tilt = (noise * shares).sum(-1, keepdim=True) * self._free
         return self._select(Beliefs(states, torch.zeros_like(beliefs.covariance)), log_weights)
 
-    def _log_joint(self, states: Tensor, day: Day, covariates: Tensor | None, sums: Tensor) -> Tensor:
-        """``Structure.log_joint`` for each particle, at a cost that does not grow with the series, where it can be."""
-        structure, p = self.structure, self.p
-        if covariates is not None:
-            return structure.log_joint(p, loadings_of(structure, p, states, covariates), *day)
+    def _log_joint(self, states: Tensor, day: Day, covariates: Tensor | None, known: Tensor) -> Tensor:
+        return self.structure.log_joint(self.p, loadings_of(self.structure, self.p, states, covariates), *day)
+
+
+class BlockFilter(JointFilter):
+    """For blocks of series that share all their loadings, at a cost a particle that does not grow with the series."""
+
+    _usual_particles = 512
+
+    def _foresee(self, days: Day, covariates: Tensor | None) -> Tensor:
+        """Sums ``(kinds, blocks, groups, time)`` over the series that share their loadings and mixing variable."""
+        terms = [torch.ones_like(days.values), days.values.square(), days.values]
+        if "skewness" in self.p:
+            skewness = self.p["skewness"].unsqueeze(-1).expand_as(days.values)
+            terms += [days.values * skewness, skewness.square(), skewness]
+        layout = self.structure.layout
+        assert isinstance(layout, BlockLayout)
+        blocks, groups = (one_hot(each).to(days.values) for each in (layout.blocks, self.structure.law.groups))
+        members = blocks.unsqueeze(-1) * groups.unsqueeze(-2)
+        return torch.einsum("ibg,kit->kbgt", members, torch.stack(terms) * days.seen)
+
+    def _log_joint(self, states: Tensor, day: Day, covariates: Tensor | None, known: Tensor) -> Tensor:
+        structure, p, sums = self.structure, self.p, known
         loadings, sizes = structure.layout.unit_loadings(states), sums[0].sum(-1)
         total = 1 + loadings.square().sum(1)
         gram = torch.tensordot(sizes, loadings.unsqueeze(1) * loadings.unsqueeze(2), 1)
@@ -178,11 +190,14 @@ class BlockFilter(Filter):
 
 
 def filter_for(structure: Structure, p: Samples, particles: int | None = None, replicates: int = REPLICATES) -> Filter:
+    kind: type[Filter] = SeriesFilter
     if not structure.dynamics.moves:
-        return Filter(structure, p, particles, replicates)
-    return (BlockFilter if isinstance(structure.layout, BlockLayout) else SeriesFilter)(
-        structure, p, particles, replicates
-    )
+        kind = Filter
+    elif isinstance(structure.layout, BlockLayout):
+        kind = JointFilter if structure.covariates else BlockFilter
+    elif structure.layout.free().sum() <= _FEW_STATES:
+        kind = JointFilter
+    return kind(structure, p, particles, replicates)
 
 
 def loadings_of(structure: Structure, p: Samples, states: Tensor, covariates: Tensor | None) -> Tensor:
