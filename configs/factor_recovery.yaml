@@ -1,6 +1,6 @@
 series: 20
 days: 500
-panels: 15
+panels: 10
 designs: [equities, prior]
 chains: 2
 warmup: 80

@@ -46,23 +46,11 @@ class Collapsed:
         return (constant + log_days(law, p, days, latents) + log_jacobian).sum(-1), latents
 
 
-def group_terms(days: Days, log_mixing: Tensor) -> tuple[Tensor, Tensor]:
-    """Each group's own part of the exponent that ``days`` describes, ``(..., time, groups)``, and its part of v.
-
-    The whitened factors are normal about v with unit variance. Given them, the exponent is a sum over the groups.
-    """
-    log_scale = -log_mixing.mT / 2
-    scale = log_scale.exp()
-    own, pull = days.count * log_scale - days.squares * scale.square() / 2, scale.unsqueeze(-1) * days.pull
-    if (skewing := days.skewing()) is None:
-        return own, pull
-    return own + skewing[0] - skewing[1] / scale.square() / 2, pull - skewing[2] / scale.unsqueeze(-1)
-
-
 def log_days(law: Gaussian, p: Samples, days: Days, latents: Tensor) -> Tensor:
     """The terms ``(..., time)`` of the log density that hold the latents."""
-    own, pull = group_terms(days, law.log_mixing(p, latents))
-    return own.sum(-1) + pull.sum(-2).square().sum(-1) / 2 + law.log_prior(p, latents).sum(-2)
+    log_scale = -law.log_mixing(p, latents).mT / 2
+    common = days.pull_at(log_scale).sum(-2).square().sum(-1) / 2
+    return days.exponent_at(log_scale).sum(-1) + common + law.log_prior(p, latents).sum(-2)
 
 
 def pooled_frame(law: Gaussian, p: Samples, days: Days) -> tuple[Tensor, Tensor]:

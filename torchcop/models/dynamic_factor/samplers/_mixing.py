@@ -7,7 +7,6 @@ from torchcop.inference.diagnostics import Samples
 from torchcop.inference.metropolis import LearntProposal, accept, step_each
 from torchcop.models.dynamic_factor._integrals import Days, MixingPrior, _Scales
 from torchcop.models.dynamic_factor._mixing import StudentT
-from torchcop.models.dynamic_factor.samplers._collapsed import group_terms
 from torchcop.models.dynamic_factor.samplers._state import State, choose
 
 TAILS = ("df", "tempering")
@@ -25,7 +24,8 @@ class GroupMove:
         structure, law, p, loadings = state.structure, state.structure.law, state.parameters, state.loadings()
         assert isinstance(law, StudentT)
         days = structure.days(p, loadings, state.x, state.cells.seen)[0]
-        pull = group_terms(days, law.log_mixing(p, state.latents))[1].sum(-2)
+        # The whitened factors are normal about this, with unit variance.
+        pull = days.pull_at(-law.log_mixing(p, state.latents).mT / 2).sum(-2)
         old = _Groups(law, p, days, pull + torch.randn_like(pull))
         if not law.comonotone:
             state.latents = step_each(old.log_density, state.latents, old.centre, old.spread)
@@ -59,8 +59,9 @@ class _Groups:
 
     def log_density(self, latents: Tensor) -> Tensor:
         """Of shape ``(chain, groups, time)``."""
-        own, pull = group_terms(self.days, self.law.log_mixing(self.p, latents))
-        return (own + (pull * self.factors.unsqueeze(-2)).sum(-1)).mT + self.law.log_prior(self.p, latents)
+        log_scale = -self.law.log_mixing(self.p, latents).mT / 2
+        common = (self.days.pull_at(log_scale) * self.factors.unsqueeze(-2)).sum(-1)
+        return (self.days.exponent_at(log_scale) + common).mT + self.law.log_prior(self.p, latents)
 
 
 class SkewnessMove:
