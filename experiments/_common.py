@@ -1,7 +1,9 @@
 """What the studies share: their data, their command line, and their tables."""
 
+import functools
 import multiprocessing
 import os
+import re
 import sys
 import time
 from collections.abc import Callable, Iterable
@@ -27,7 +29,43 @@ def read(name: str) -> pd.DataFrame:
 
 def run(main: Callable[..., None]) -> None:
     """Call a study with its config from configs/, overridden by the command line."""
-    auto_cli(main, default_config_files=[ROOT / "configs" / f"{Path(sys.argv[0]).stem}.yaml"], as_positional=False)
+
+    @functools.wraps(main)
+    def checked(**options: Any) -> None:
+        check_device(options.get("device", "cpu"))
+        main(**options)
+
+    auto_cli(checked, default_config_files=[ROOT / "configs" / f"{Path(sys.argv[0]).stem}.yaml"], as_positional=False)
+
+
+def check_device(device: str) -> None:
+    if not (found := re.fullmatch(r"cpu|cuda(?::(\d+))?", device)):
+        sys.exit(f"--device must be cpu, cuda or cuda:N, not {device!r}.")
+    if device != "cpu" and int(found[1] or 0) >= (count := torch.cuda.device_count()):
+        sys.exit(f"--device {device} needs a CUDA device, and torch finds {count or 'none'}. Use --device cpu.")
+
+
+def clock(device: str) -> float:
+    """Seconds: the processor's time, or for CUDA the wall clock once the device has finished its work."""
+    if device == "cpu":
+        return time.process_time()
+    torch.cuda.synchronize(device)
+    return time.perf_counter()
+
+
+def hardware(device: str) -> dict[str, Any]:
+    """The keywords that put ``tc.fit`` or a ``Trainer`` on the device."""
+    kind, _, index = device.partition(":")
+    return {"accelerator": kind, "devices": [int(index)] if index else 1}
+
+
+def process_megabytes(device: str) -> float:
+    """The most memory that this process has held so far, on the host or on the CUDA device."""
+    if device != "cpu":
+        return torch.cuda.max_memory_allocated(device) / 2**20
+    import resource  # Windows lacks it, and most studies do without.
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 
 
 def in_processes(function: Callable[..., Any], jobs: Iterable[tuple], workers: int, fresh: bool = False) -> list[Any]:
@@ -46,20 +84,29 @@ def show(table: pd.DataFrame, digits: int = 3) -> None:
     print(table.round(digits).to_string())
 
 
-def cost(step: Callable[[], Any], repeats: int) -> dict[str, float]:
-    """The median processor time of a call, after one to warm up, and the peak memory of the tensors that it makes."""
+def seconds(step: Callable[[], Any], device: str) -> float:
+    started = clock(device)
+    step()
+    return clock(device) - started
 
-    def timed() -> float:
-        started = time.process_time()
+
+def peak_megabytes(step: Callable[[], Any], device: str) -> float:
+    """The most that a call's own tensors hold at once. The process's peak would be that of the imports."""
+    if device != "cpu":
+        torch.cuda.reset_peak_memory_stats(device)
+        before = torch.cuda.memory_allocated(device)
         step()
-        return time.process_time() - started
-
-    seconds = np.median([timed() for _ in range(repeats + 1)][1:])
+        return (torch.cuda.max_memory_allocated(device) - before) / 2**20
     with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as profiler:
         step()
     events = [each for each in profiler.profiler.kineto_results.events() if each.name() == "[memory]"]
-    held = np.cumsum([each.nbytes() for each in sorted(events, key=lambda each: each.start_ns())])
-    return {"ms": 1000 * seconds, "MB": held.max() / 2**20}
+    return np.cumsum([each.nbytes() for each in sorted(events, key=lambda each: each.start_ns())]).max() / 2**20
+
+
+def cost(step: Callable[[], Any], repeats: int, device: str) -> dict[str, float]:
+    """The median time of a call, after one to warm up, and the peak memory of the tensors that it makes."""
+    times = [seconds(step, device) for _ in range(repeats + 1)][1:]
+    return {"ms": 1000 * np.median(times), "MB": peak_megabytes(step, device)}
 
 
 def show_growth(costs: dict[tuple[str, int], dict[str, float]]) -> None:

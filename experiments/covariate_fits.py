@@ -1,22 +1,21 @@
 """The covariate-dependent copula's variational fit beside MCMC, its bases on many series, and its likelihood's cost."""
 
-import time
 import warnings
 
 import pandas as pd
 import torch
-from _common import read, run, show
+from _common import clock, hardware, read, run, show
 
 import torchcop as tc
 from torchcop.inference.diagnostics import bulk_ess
 
 
-def timed_fit(model, y, x, **options):
-    started = time.process_time()
+def timed_fit(model, y, x, device, **options):
+    started = clock(device)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", tc.FitWarning)
-        posterior = tc.fit(model, y, x, progress=False, **options)
-    return posterior, time.process_time() - started
+        posterior = tc.fit(model, y, x, **hardware(device), progress=False, **options)
+    return posterior, clock(device) - started
 
 
 def simulated_pair(rows, covariates):
@@ -39,7 +38,7 @@ def index_pair():
 
 
 def beside_mcmc(y, x, covariates, steps, device, **sampling):
-    model, options = tc.models.CovariateDependent(covariates=covariates), {"accelerator": device}
+    model, options = tc.models.CovariateDependent(covariates=covariates), {"device": device}
     variational, seconds = timed_fit(model, y, x, method="svi", steps=steps, draws=2 * sampling["draws"], **options)
     exact, exact_seconds = timed_fit(model, y, x, method="mcmc", **options, **sampling)
     ours, theirs = (each.samples["inclusion"].mean((0, 1)).cpu() for each in (variational, exact))
@@ -71,7 +70,7 @@ def bases(rows, series, names, steps, device):
     for name in names:
         keywords = {"covariates": []} if name == "constant" else {"basis": name, "covariates": {"df": []}}
         model = tc.models.CovariateDependent("factor_student_t", "uniform", False, factors=2, **keywords)
-        posterior, seconds = timed_fit(model, u[:rows], x[:rows], method="svi", steps=steps, accelerator=device)
+        posterior, seconds = timed_fit(model, u[:rows], x[:rows], method="svi", steps=steps, device=device)
         results[name] = {"log score": float(posterior.log_score(u[rows:], x[rows:]).mean()), "seconds": seconds}
     return pd.DataFrame(results).T
 
@@ -93,9 +92,9 @@ def gradient_costs(rows, device):
         target = model.target(model.prepare(y.to(device), x.to(device)).training)
         flat, times = model.start.push(torch.randn(4, target.size).to(target.y)).requires_grad_(), []
         for _ in range(9):
-            started = time.process_time()
+            started = clock(device)
             torch.autograd.grad(target.log_likelihood(target.predictors(flat)).sum(), flat)[0].cpu()
-            times.append(time.process_time() - started)
+            times.append(clock(device) - started)
         costs[name] = 1e9 * sorted(times)[4] / (4 * rows)
     return pd.DataFrame({"ns a row": costs, "ratio": pd.Series(costs) / costs["joe_clayton, rank"]})
 

@@ -15,14 +15,14 @@ def step_cost(series: int, days: int, repeats: int, copula: str, groups: int, de
     model.training_plan = lambda: tc.models.TrainingPlan(particles=1)
     module = tc.training.CopulaModule(model)
     module._logs, batch = False, next(iter(module.dataloaders(tc.special.ndtr(normal / 2**0.5).to(device))[0]))
-    optimizer = model.optimizer(module.guide, 0.01)
+    optimizer = model.optimizer(module.to(device).guide, 0.01)
 
     def step() -> None:
         module.training_step(batch).backward()
         optimizer.step()
         optimizer.zero_grad()
 
-    return cost(step, repeats)
+    return cost(step, repeats, device)
 
 
 def main(few: int, many: int, days: int, repeats: int, models: dict[str, tuple[str, int]], device: str = "cpu") -> None:
@@ -34,7 +34,7 @@ def main(few: int, many: int, days: int, repeats: int, models: dict[str, tuple[s
         days: Of both.
         repeats: The steps that are timed.
         models: For each label, a copula and its number of groups.
-        device: Where the panel is. The figures are the processor's time and the host's memory.
+        device: Where the panel is.
     """
     torch.manual_seed(0)
     show_growth(

@@ -2,12 +2,10 @@
 
 import contextlib
 import io
-import resource
-import time
 
 import numpy as np
 import pandas as pd
-from _common import in_processes, read, run, show
+from _common import clock, hardware, in_processes, process_megabytes, read, run, show
 
 import torchcop as tc
 
@@ -28,22 +26,24 @@ def load(data: str, split: int) -> tuple[np.ndarray, ...]:
     return y[SCORED:], x[SCORED:], y[:SCORED], x[:SCORED]
 
 
-def time_fit(library: str, data: str, split: int, steps: int | None) -> dict:
+def time_fit(library: str, data: str, split: int, steps: int | None, device: str) -> dict:
     y, x, y_new, x_new = load(data, split)
     # Imports are not timed.
     if library == "torchcop":
         from torchcop.training import CopulaModule  # noqa: F401
     else:
         from ngboost import NGBRegressor
-    before, started = _peak_megabytes(), time.process_time()
+
+        device = "cpu"
+    before, started = process_megabytes(device), clock(device)
     if library == "torchcop":
-        posterior = tc.fit(tc.models.Regression(), y, x, steps=steps, progress=False)
+        posterior = tc.fit(tc.models.Regression(), y, x, steps=steps, progress=False, **hardware(device))
     else:
         # Its own defaults, among them at most 500 trees.
         booster = NGBRegressor(n_estimators=steps or 500, early_stopping_rounds=20, random_state=split, verbose=False)
         with contextlib.redirect_stdout(io.StringIO()):
             booster.fit(x, y)
-    seconds, megabytes = time.process_time() - started, _peak_megabytes() - before
+    seconds, megabytes = clock(device) - started, process_megabytes(device) - before
     if library == "torchcop":
         log_score = posterior.log_score(y_new, x_new).mean()
     else:
@@ -51,11 +51,9 @@ def time_fit(library: str, data: str, split: int, steps: int | None) -> dict:
     return {"library": library, "data": data, "seconds": seconds, "extra_MB": megabytes, "nll": -float(log_score)}
 
 
-def _peak_megabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-
-
-def main(repeats: int, against: list[int], alone: list[int], workers: int, steps: int | None = None):
+def main(
+    repeats: int, against: list[int], alone: list[int], workers: int, steps: int | None = None, device: str = "cpu"
+):
     """Print median processor times, memory beyond the imports and the data, and held-out negative log scores.
 
     Args:
@@ -64,10 +62,11 @@ def main(repeats: int, against: list[int], alone: list[int], workers: int, steps
         alone: Sizes that only torchcop fits.
         workers: The number of fits that run at once.
         steps: A limit on the steps and the trees, for a quick run.
+        device: Where torchcop fits. NGBoost stays on the CPU.
     """
     cases = [("concrete", split) for split in range(repeats)] + [(str(rows), 0) for rows in against]
-    jobs = [("torchcop", str(rows), 0, steps) for rows in alone]
-    jobs += [(library, *case, steps) for case in cases for library in ("torchcop", "ngboost")]
+    jobs = [("torchcop", str(rows), 0, steps, device) for rows in alone]
+    jobs += [(library, *case, steps, device) for case in cases for library in ("torchcop", "ngboost")]
     results = pd.DataFrame(in_processes(time_fit, jobs, workers, fresh=True))
     table = results.groupby(["data", "library"]).median().unstack()
     table["time ratio"] = table["seconds", "torchcop"] / table["seconds", "ngboost"]

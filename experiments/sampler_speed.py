@@ -2,13 +2,12 @@
 
 import functools
 import sys
-import time
 
 import pandas as pd
 import pyro
 import pyro.distributions as dist
 import torch
-from _common import run, show
+from _common import clock, hardware, run, show
 from _ordinal import above_diagonal, questionnaire
 from pyro.infer import MCMC, NUTS
 from pyro.infer.autoguide import init_to_value
@@ -39,9 +38,10 @@ def sequential(lower: torch.Tensor, upper: torch.Tensor, shares: torch.Tensor, f
 FORMS = {"bounded": bounded, "sequential": sequential}
 
 
-def with_nuts(table: pd.DataFrame, form: str, depth: int, warmup: int, draws: int) -> torch.Tensor:
+def with_nuts(table: pd.DataFrame, device: str, form: str, depth: int, warmup: int, draws: int) -> torch.Tensor:
     lower, upper = (
-        torch.tensor(each.to_numpy() / len(table)) for each in (table.rank(method="min") - 1, table.rank(method="max"))
+        torch.tensor(each.to_numpy() / len(table), device=device)
+        for each in (table.rank(method="min") - 1, table.rank(method="max"))
     )
 
     def model() -> None:
@@ -50,7 +50,10 @@ def with_nuts(table: pd.DataFrame, form: str, depth: int, warmup: int, draws: in
         pyro.factor("likelihood", FORMS[form](lower, upper, shares, factor))
 
     # Like torchcop's chains, this one starts at a rough estimate.
-    start = {"factor": torch.linalg.cholesky(torch.tensor(table.corr().to_numpy())), "shares": torch.rand_like(lower)}
+    start = {
+        "factor": torch.linalg.cholesky(lower.new_tensor(table.corr().to_numpy())),
+        "shares": torch.rand_like(lower),
+    }
     kernel = NUTS(model, max_tree_depth=depth, init_strategy=init_to_value(values=start))
     chain = MCMC(kernel, draws, warmup, disable_progbar=True)
     chain.run()
@@ -58,13 +61,15 @@ def with_nuts(table: pd.DataFrame, form: str, depth: int, warmup: int, draws: in
     return factors @ factors.mT
 
 
-def with_torchcop(table: pd.DataFrame, chains: int, warmup: int, draws: int) -> torch.Tensor:
+def with_torchcop(table: pd.DataFrame, device: str, chains: int, warmup: int, draws: int) -> torch.Tensor:
     model = tc.models.Multivariate(prior="lkj")
-    posterior = tc.fit(model, table, method="mcmc", chains=chains, warmup=warmup, draws=draws, progress=False)
+    posterior = tc.fit(
+        model, table, method="mcmc", chains=chains, warmup=warmup, draws=draws, progress=False, **hardware(device)
+    )
     return posterior.samples["correlation"]
 
 
-def main(rows: int, columns: int, forms: list[str], depth: int, warmup: int, draws: int):
+def main(rows: int, columns: int, forms: list[str], depth: int, warmup: int, draws: int, device: str = "cpu"):
     """Print the least bulk ESS of the correlations over processor time on one thread, with the warm-up included.
 
     Args:
@@ -74,16 +79,19 @@ def main(rows: int, columns: int, forms: list[str], depth: int, warmup: int, dra
         depth: NUTS's deepest tree. Pyro's default of 10 spends minutes on the early warm-up.
         warmup: Iterations of every sampler's chains that are dropped.
         draws: Those that are kept.
+        device: Where every sampler runs.
     """
     torch.set_num_threads(1)
     torch.manual_seed(0)
     table, records, first = questionnaire(rows, columns)[0], {}, None
-    samplers = {f"torchcop, {count} chain(s)": functools.partial(with_torchcop, table, count) for count in (4, 1)}
-    samplers |= {f"NUTS, {form}": functools.partial(with_nuts, table, form, depth) for form in forms}
+    samplers = {
+        f"torchcop, {count} chain(s)": functools.partial(with_torchcop, table, device, count) for count in (4, 1)
+    }
+    samplers |= {f"NUTS, {form}": functools.partial(with_nuts, table, device, form, depth) for form in forms}
     for name, sampler in samplers.items():
-        started = time.process_time()
+        started = clock(device)
         drawn = above_diagonal(sampler(warmup, draws))
-        seconds, ess = time.process_time() - started, float(bulk_ess(drawn).min())
+        seconds, ess = clock(device) - started, float(bulk_ess(drawn).min())
         first = drawn if first is None else first
         shift = (drawn.mean((0, 1)) - first.mean((0, 1))) / first.std((0, 1))
         records[name] = (seconds, ess, ess / seconds, float(shift.abs().max()))

@@ -24,7 +24,7 @@ AUTOREGRESSIVE = {
 }
 
 
-def measure(case: str, length: int, repeats: int) -> dict[str, float]:
+def measure(case: str, length: int, repeats: int, device: str) -> dict[str, float]:
     order, series, mean, latent = (CASES | AUTOREGRESSIVE)[case]
     y = signal.lfilter([0.8], [1, -0.6], np.random.default_rng(0).normal(size=(length, series)), axis=0)
     y = y if mean is None else stats.poisson(mean).ppf(stats.norm.cdf(y))
@@ -34,11 +34,11 @@ def measure(case: str, length: int, repeats: int) -> dict[str, float]:
     model.training_plan = lambda: tc.models.base.TrainingPlan(particles=2)
     module = tc.training.CopulaModule(model, tc.guides.VBDA(model, latent))
     module._logs, batch = False, next(iter(module.dataloaders(y)[0]))
+    module, batch = module.to(device), {name: each.to(device) for name, each in batch.items()}
+    return cost(lambda: module.training_step(batch).backward(), repeats, device)
 
-    return cost(lambda: module.training_step(batch).backward(), repeats)
 
-
-def main(cases: list[str], short: int, long: int, repeats: int):
+def main(cases: list[str], short: int, long: int, repeats: int, device: str = "cpu"):
     """Print the median processor time of the loss and its gradient, the peak of its tensors' memory, and the growth.
 
     Args:
@@ -46,9 +46,10 @@ def main(cases: list[str], short: int, long: int, repeats: int):
         short: The length of the shorter series.
         long: That of the longer.
         repeats: The steps that are timed.
+        device: Where the steps run.
     """
     torch.manual_seed(0)
-    results = {(case, length): measure(case, length, repeats) for case in cases for length in (short, long)}
+    results = {(case, length): measure(case, length, repeats, device) for case in cases for length in (short, long)}
     show_growth(results)
 
 

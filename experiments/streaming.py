@@ -1,13 +1,11 @@
 """Regression from a DataLoader: its memory on many rows, and its posterior against that of a fit in memory."""
 
-import resource
 import sys
-import time
 from collections.abc import Iterator
 
 import pandas as pd
 import torch
-from _common import run, show
+from _common import clock, hardware, process_megabytes, run, show
 from torch.utils.data import DataLoader, IterableDataset
 
 import torchcop as tc
@@ -32,7 +30,9 @@ class Rows(IterableDataset):
         return [torch.cat(each) for each in zip(*self, strict=True)]
 
 
-def main(rows: int, compared_rows: int, sample_rows: int | None, steps: int | None, network_steps: int) -> None:
+def main(
+    rows: int, compared_rows: int, sample_rows: int | None, steps: int | None, network_steps: int, device: str = "cpu"
+) -> None:
     """Print each fit's cost and held-out log score. The peak memory is that of the process so far.
 
     Args:
@@ -41,14 +41,15 @@ def main(rows: int, compared_rows: int, sample_rows: int | None, steps: int | No
         sample_rows: For ``fit``.
         steps: Of each round of SVI under the linear basis.
         network_steps: Of the default network.
+        device: Where the fits run, and whose memory is measured.
     """
     held_out, results, summaries = Rows(20_000 if steps is None else 100, seed=1).whole(), {}, {}
 
     def fit(name: str, basis: str, count: int, *data: object, **options: object) -> None:
-        started = time.process_time()
-        posterior = tc.fit(tc.models.Regression(basis), *data, progress=False, **options)
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-        results[name, count] = {"seconds": time.process_time() - started, "peak GB": peak / 1e9}
+        started = clock(device)
+        posterior = tc.fit(tc.models.Regression(basis), *data, progress=False, **hardware(device), **options)
+        peak = process_megabytes(device) * 2**20
+        results[name, count] = {"seconds": clock(device) - started, "peak GB": peak / 1e9}
         results[name, count] |= {key: posterior.diagnostics.get(key) for key in ("passed", "passes", "stream_error")}
         results[name, count]["log score"] = float(posterior.log_score(*held_out).mean())
         if basis == "linear":

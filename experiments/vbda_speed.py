@@ -1,7 +1,6 @@
 """The default variational fit of a count series beside the estimator of Loaiza-Maya and Smith (2019), and MCMC."""
 
 import logging
-import time
 import warnings
 from collections.abc import Callable
 
@@ -9,7 +8,7 @@ import lightning
 import numpy as np
 import pandas as pd
 import torch
-from _common import read, run, show
+from _common import clock, hardware, read, run, show
 
 import torchcop as tc
 
@@ -30,26 +29,30 @@ def moments(samples: dict[str, torch.Tensor]) -> dict[str, float]:
 class Recorder(lightning.Callback):
     """The guide's moments and the processor time so far, without the time of taking them."""
 
-    def __init__(self, every: int) -> None:
-        self.every, self.rows, self.started = every, [], time.process_time()
+    def __init__(self, every: int, device: str) -> None:
+        self.every, self.device, self.rows, self.started = every, device, [], clock(device)
 
     def on_train_batch_end(self, trainer, module, outputs, batch, at) -> None:
         if trainer.global_step % self.every and trainer.global_step < trainer.max_steps:
             return
-        paused = time.process_time()
+        paused = clock(self.device)
         with torch.no_grad():
             draws = module.model.report(module._approximate().sample(DRAWS))
         self.rows.append({"steps": trainer.global_step, "seconds": paused - self.started} | moments(draws))
-        self.started += time.process_time() - paused
+        self.started += clock(self.device) - paused
 
 
-def train(y: pd.Series, guide: Callable | None, steps: int | None, every: int, seed: int = 0) -> pd.DataFrame:
+def train(
+    y: pd.Series, guide: Callable | None, steps: int | None, every: int, device: str, seed: int = 0
+) -> pd.DataFrame:
     torch.manual_seed(seed)
-    recorder, module = Recorder(every), tc.training.CopulaModule(make_model(), guide)
+    recorder, module = Recorder(every, device), tc.training.CopulaModule(make_model(), guide)
     (batches,) = module.dataloaders(y)
     steps = steps or module.plan.steps
     quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
-    trainer = lightning.Trainer(max_steps=steps, callbacks=[recorder], enable_model_summary=False, **quiet)
+    trainer = lightning.Trainer(
+        max_steps=steps, callbacks=[recorder], enable_model_summary=False, **quiet, **hardware(device)
+    )
     trainer.fit(module, batches)
     return pd.DataFrame(recorder.rows)
 
@@ -66,7 +69,16 @@ def distances(path: pd.DataFrame, exact: dict[str, float]) -> pd.DataFrame:
     return path[["steps", "seconds"]].assign(**{name: (each**2).mean(axis=1) ** 0.5 for name, each in errors.items()})
 
 
-def main(series: str, rows: int, paper_steps: int, default_steps: int | None, seeds: int, warmup: int, draws: int):
+def main(
+    series: str,
+    rows: int,
+    paper_steps: int,
+    default_steps: int | None,
+    seeds: int,
+    warmup: int,
+    draws: int,
+    device: str = "cpu",
+):
     """Print each fit's distance from MCMC as it trains, and how much sooner the default is as close as the paper's.
 
     Args:
@@ -77,16 +89,17 @@ def main(series: str, rows: int, paper_steps: int, default_steps: int | None, se
         seeds: How many default fits to make.
         warmup: Of each of four chains.
         draws: Likewise.
+        device: Where every fit runs.
     """
-    y, started = read("nsw_homicide_monthly.csv")[series][:rows], time.process_time()
-    mcmc = tc.fit(make_model(), y, method="mcmc", warmup=warmup, draws=draws, progress=False)
-    print(f"MCMC: {time.process_time() - started:.0f} s, least ESS {mcmc.diagnostics.get('ess', 0):.0f}")
+    y, started = read("nsw_homicide_monthly.csv")[series][:rows], clock(device)
+    mcmc = tc.fit(make_model(), y, method="mcmc", warmup=warmup, draws=draws, progress=False, **hardware(device))
+    print(f"MCMC: {clock(device) - started:.0f} s, least ESS {mcmc.diagnostics.get('ess', 0):.0f}")
     exact = moments(mcmc.samples)
-    paper = distances(train(y, papers_guide, paper_steps, max(paper_steps // 10, 1)), exact)
+    paper = distances(train(y, papers_guide, paper_steps, max(paper_steps // 10, 1), device), exact)
     show(paper)
     goal, results = paper.iloc[-1], []
     for seed in range(seeds):
-        path = distances(train(y, None, default_steps, 10, seed), exact)
+        path = distances(train(y, None, default_steps, 10, device, seed), exact)
         close = (path["mean error"] <= goal["mean error"]) & (path["sd error"] <= goal["sd error"])
         # A noisy iterate that passes through the goal does not count, so it must stay there to the end.
         stays = close[::-1].cummin()[::-1]

@@ -1,20 +1,19 @@
 """Selecting a regular vine by AIC, beside pyvinecopulib with the same families."""
 
-import time
-
 import numpy as np
 import pandas as pd
 import pyvinecopulib as pv
 import torch
-from _common import read, run, show
+from _common import clock, read, run, show
 
 import torchcop as tc
 
 FAMILIES = ("indep", "gaussian", "student", "clayton", "gumbel", "frank", "joe")
 
 
-def with_torchcop(u: pd.DataFrame) -> tuple[int, float]:
-    posterior = tc.fit(tc.models.Multivariate("vine", margins="uniform"), u, method="mle", progress=False)
+def with_torchcop(u: pd.DataFrame, device: str) -> tuple[int, float]:
+    values = torch.tensor(u.to_numpy(), device=device)
+    posterior = tc.fit(tc.models.Multivariate("vine", margins="uniform"), values, method="mle", progress=False)
     return posterior.model.family.size, posterior.diagnostics["log_likelihood"]
 
 
@@ -30,7 +29,7 @@ def simulate(rows: int, columns: int) -> pd.DataFrame:
     return pd.DataFrame(tc.FactorStudentTCopula(6.0, loadings).sample((rows,)).numpy())
 
 
-def main(data: str | None, rows: int, columns: int, repeats: int):
+def main(data: str | None, rows: int, columns: int, repeats: int, device: str = "cpu"):
     """Print each library's AIC and processor time on one thread. A first call also pays for imports and tables.
 
     Args:
@@ -38,16 +37,20 @@ def main(data: str | None, rows: int, columns: int, repeats: int):
         rows: The most rows that are used.
         columns: The most columns.
         repeats: How often each library is run. They take turns.
+        device: Where torchcop selects.
     """
     torch.set_num_threads(1)
     torch.manual_seed(0)
     u = simulate(rows, columns) if data is None else read(data).iloc[:rows, :columns]
     records = []
     for _ in range(repeats):
-        for library, select in (("torchcop", with_torchcop), ("pyvinecopulib", with_pyvinecopulib)):
-            started = time.process_time()
+        for library, select in (
+            ("torchcop", lambda u: with_torchcop(u, device)),
+            ("pyvinecopulib", with_pyvinecopulib),
+        ):
+            started = clock(device)
             size, value = select(u)
-            records.append((library, size, value, 2 * size - 2 * value, time.process_time() - started))
+            records.append((library, size, value, 2 * size - 2 * value, clock(device) - started))
     runs = pd.DataFrame(records, columns=["library", "parameters", "log_likelihood", "aic", "first seconds"])
     table = runs.groupby("library", sort=False).first()
     table["median seconds"] = runs.groupby("library")["first seconds"].median()
