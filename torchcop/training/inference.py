@@ -17,6 +17,8 @@ from torchcop.training.posterior import Posterior
 
 _NUMBERS_A_DRAW = 16  # The least that a draw takes, with the diagnostics' copies of it.
 
+_WITHIN = ("torchcop.training", "torchcop.margins._precision", "lightning")
+
 
 class FitWarning(UserWarning):
     """A fit failed its check, so it may be wrong."""
@@ -93,7 +95,7 @@ def unchecked(model: Model, data: Data, approximation: Approximation, sampling: 
 def warn(warning: Warning) -> None:
     """Warn at the first line outside this layer, which is the user's."""
     modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe()))
-    outside = (depth for depth, name in enumerate(modules) if not name.startswith(("torchcop.training", "lightning")))
+    outside = (depth for depth, name in enumerate(modules) if not name.startswith(_WITHIN))
     warnings.warn(warning, stacklevel=next(outside, 0) + 1)
 
 
