@@ -62,7 +62,8 @@ def fit_together(
             runs = type(model).sample_folds(models, batches, plan)
     results = []
     for own, fold, run in zip(models, folds, runs, strict=True):
-        check = check_chains(pick(run.samples, own.shown()), run.divergences, own.members) | {"seed": seed}
+        check = check_chains(pick(run.samples, own.shown()), run.divergences, own.members)
+        check["seed"] = seed
         if not check["passed"]:
             message = f"The MCMC fit of fold {fold.number} failed its check: {'; '.join(check['problems'])}."
             warnings.warn(FitWarning(f"{message} Pass a larger draws= and warmup=."), stacklevel=3)

@@ -157,7 +157,7 @@ def _check(model: Model, y: Any, x: Any, seed: int | None) -> tuple[Any, Any, in
 def _fold_labels(folds: Any, y: Any, seed: int) -> np.ndarray:
     """Each row's fold, from 0."""
     if not pd.api.types.is_list_like(folds):
-        if not isinstance(folds, numbers.Integral) or not 2 <= folds <= len(y):
+        if not isinstance(folds, numbers.Integral) or not 2 <= int(folds) <= len(y):
             raise ValueError(f"folds must be a whole number from 2 to the {len(y):,} rows, or labels, not {folds!r}.")
         return torch.randperm(len(y), generator=torch.Generator().manual_seed(seed), device="cpu").numpy() % int(folds)
     given = folds if isinstance(folds, pd.Series) else pd.Series(folds.tolist() if isinstance(folds, Tensor) else folds)
