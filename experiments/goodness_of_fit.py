@@ -11,7 +11,7 @@ from scipy import signal, stats
 import torchcop as tc
 from torchcop.evaluation import goodness_of_fit
 
-CASES = ("gaussian", "counts_and_gaps", "ar1", "clayton", "student_t", "ar2")
+CASES = ("gaussian_kde", "gaussian", "counts_and_gaps", "ar1", "clayton", "student_t", "ar2")
 
 
 def simulate(case: str, rows: int, random: np.random.Generator) -> pd.DataFrame:
@@ -34,7 +34,9 @@ def simulate(case: str, rows: int, random: np.random.Generator) -> pd.DataFrame:
 
 
 def main(cases: tuple[str, ...] = CASES, repeats: int = 40, rows: int = 500, held_out: int = 250) -> None:
-    """Fit a Gaussian copula, or an autoregression of order 1, with the default margins. The first three cases suit it.
+    """Fit a Gaussian copula, or an autoregression of order 1, which suits the first four cases.
+
+    The margins are ranks, but for the counts and in the first case, whose kernel estimates take far longer.
 
     Args:
         cases: The true models.
@@ -47,7 +49,8 @@ def main(cases: tuple[str, ...] = CASES, repeats: int = 40, rows: int = 500, hel
         p_values = []
         for seed in range(repeats):
             table = simulate(case, rows + held_out, np.random.default_rng(seed))
-            model = tc.models.Autoregressive() if case.startswith("ar") else tc.models.Multivariate()
+            margins = {"gaussian_kde": "kde", "counts_and_gaps": ["rank", "rank", "discrete"]}.get(case, "rank")
+            model = (tc.models.Autoregressive if case.startswith("ar") else tc.models.Multivariate)(margins=margins)
             with warnings.catch_warnings(action="ignore", category=tc.FitWarning):
                 posterior = tc.fit(model, table[:rows], method="mle", seed=seed, progress=False)
             p_values.append([goodness_of_fit(posterior, y, seed=seed).p_value for y in (None, table[rows:])])

@@ -118,7 +118,9 @@ def test_each_null_is_that_of_independent_uniforms():
 def test_a_wrong_copula_is_rejected_and_the_right_one_is_not(truth, sees_it):
     rows = torch.special.ndtri(truth.sample((1200,)).double())
     family = "clayton" if isinstance(truth, tc.ClaytonCopula) else "student_t"
-    wrong, right = (quietly(tc.models.Multivariate(each), rows[:800], method="mle") for each in ("gaussian", family))
+    wrong, right = (
+        quietly(tc.models.Multivariate(each, "rank"), rows[:800], method="mle") for each in ("gaussian", family)
+    )
     for y in (None, rows[800:]):
         result = goodness_of_fit(wrong, y)
         assert result.held_out == (y is not None)
@@ -142,7 +144,9 @@ def test_the_size_holds_with_estimated_margins_and_parameters(discrete):
         table = pd.DataFrame(normal_rows(600, random, 2))
         if discrete:
             table = table.assign(count=np.floor(np.exp(table.pop(1)))).mask(random.random((600, 2)) < [0.1, 0])
-        posterior = quietly(tc.models.Multivariate(), table[:200], method="mle")
+        posterior = quietly(
+            tc.models.Multivariate(margins=["rank", "discrete" if discrete else "rank"]), table[:200], method="mle"
+        )
         p_values.append([goodness_of_fit(posterior, y, seed=seed).p_value for y in (None, table[200:])])
     assert ((np.array(p_values) < 0.1).sum(0) <= stats.binom.ppf(0.99, repeats, 0.1)).all()
 
