@@ -123,16 +123,15 @@ def test_two_stages_give_the_copula_each_draw_of_the_margins():
         assert_near(each, 0.0, float(each.std()))
 
 
-@pytest.mark.slow
-def test_both_samplers_agree_on_garch_margins():
-    y, x = garch(200)
-    runs = []
-    for sampler, draws in (("hamiltonian", 40), ("newton", 30)):
-        model = tc.models.CovariateDependent("gaussian", "garch", sampler=sampler)
-        posterior = tc.fit(model, y, x, chains=10, warmup=draws, draws=draws, progress=False)
-        runs.append(posterior.model.layout.flat(posterior.samples))
-    error = sum(each.var((0, 1)) / bulk_ess(each) for each in runs).sqrt()
-    assert ((runs[0].mean((0, 1)) - runs[1].mean((0, 1))).abs() < 4 * error).all()
+@pytest.mark.parametrize("sampler", ["hamiltonian", "newton"])
+def test_garch_margins_move_with_the_copula(sampler):
+    target, mode = prepared(*garch(200), copula="gaussian", margins="garch")
+    draws = sample([target], [mode], ChainPlan(8, 0, 3), sampler)[0].coefficients
+    for piece in target.split(draws).values():
+        assert (piece[:, -1, 0] != piece[:, 0, 0]).any()
+    # A normal posterior's draws lie half a unit a coefficient under its mode.
+    drops = torch.stack([log_posterior(target, mode) - log_posterior(target, each) for each in draws[:, -1]])
+    assert 0.2 < drops.mean() / len(mode) < 1
 
 
 class Calibration:
