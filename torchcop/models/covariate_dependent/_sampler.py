@@ -54,7 +54,8 @@ def sample(
     folds = Folds(targets)
     centre = find_centre(folds, targets, modes) if start is None else start.mean(0, keepdim=True)
     position = centre.repeat(plan.chains, 1, 1) if start is None else start.clone()
-    moves, kernels = [], []
+    moves: list[tuple[Section, int]] = []
+    kernels: list[_Newton | _Hamiltonian] = []
     for first, end, repeats in _stages(folds):
         stage = Section(folds, first, end)
         density, own = Conditional(stage, centre), centre[..., stage.columns]
