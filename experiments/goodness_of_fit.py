@@ -49,7 +49,7 @@ def main(cases: tuple[str, ...] = CASES, repeats: int = 40, rows: int = 500, hel
         p_values = []
         for seed in range(repeats):
             table = simulate(case, rows + held_out, np.random.default_rng(seed))
-            margins = {"gaussian_kde": "kde", "counts_and_gaps": ["rank", "rank", "discrete"]}.get(case, "rank")
+            margins = {"gaussian_kde": "auto", "counts_and_gaps": ["rank", "rank", "discrete"]}.get(case, "rank")
             model = (tc.models.Autoregressive if case.startswith("ar") else tc.models.Multivariate)(margins=margins)
             with warnings.catch_warnings(action="ignore", category=tc.FitWarning):
                 posterior = tc.fit(model, table[:rows], method="mle", seed=seed, progress=False)

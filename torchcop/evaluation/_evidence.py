@@ -59,7 +59,8 @@ class Evidence:
         check_new_rows(y, None if y is None and self.model.is_series else x)
         self.names: list[Hashable] = self.model.response_names
         self.given, self.most = 0 if y is None else len(y), self._most_rows(y, x)
-        self.y, self.x = (y, x) if y is None else self._some(y, x, self.most)
+        rows: tuple[Any, Any] = (y, x) if y is None else self._some(y, x, self.most)
+        self.y, self.x = rows
 
     @property
     def levels(self) -> list[tuple[Any, ...]]:

@@ -128,7 +128,7 @@ def _svg(figure: "Figure") -> bytes:
 
     for axes in figure.axes:
         sizes = {line: len(line.get_xydata()) for line in axes.lines}  # type: ignore[arg-type]
-        many = {each: sum(len(path.vertices) for path in each.get_paths()) for each in axes.collections}  # type: ignore[arg-type]
+        many = {each: sum(map(len, each.get_paths())) for each in axes.collections}
         for artist, size in (*sizes.items(), *many.items()):
             if size > _MOST_VERTICES and not hasattr(artist, "levels"):
                 artist.set_rasterized(True)

@@ -75,7 +75,8 @@ def _draw_path(axes: "Axes", name: str, path: PathSummary, places: np.ndarray) -
     mark_times(axes, places)
     axes.set_title(short(name, 50), loc="left", fontsize="small", pad=2, parse_math=False)
     axes.tick_params(labelsize="x-small", which="both")
-    if name.rpartition(".")[2] in _LOGARITHMIC and high.max() > 10 * low.min():
+    # With fewer than two powers of ten, a log axis labels its minor ticks, and they run into each other.
+    if name.rpartition(".")[2] in _LOGARITHMIC and high.max() > 100 * low.min():
         axes.set_yscale("log")
 
 

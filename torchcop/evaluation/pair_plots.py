@@ -67,7 +67,8 @@ def contours(points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np
     variances, turn = np.linalg.eigh(np.cov(points.T))
     scales, edges = np.sqrt(variances.clip(min=1e-12)), np.linspace(-_REACH, _REACH, _BINS + 1)
     white = points @ turn / scales * np.sqrt(1 - _BANDWIDTH**2)
-    density = gaussian_filter(np.histogram2d(*white.T, bins=edges)[0], _BANDWIDTH / (edges[1] - edges[0])) / len(points)
+    counts = np.histogramdd(white, [edges, edges])[0]
+    density = gaussian_filter(counts, _BANDWIDTH / (edges[1] - edges[0])) / len(points)
     ordered, middles = np.sort(density, axis=None)[::-1], (edges[1:] + edges[:-1]) / 2
     heights = ordered[np.searchsorted(ordered.cumsum(), MASSES)]
     grid = (np.stack(np.meshgrid(middles, middles, indexing="ij"), -1) * scales) @ turn.T

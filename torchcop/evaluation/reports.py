@@ -79,7 +79,8 @@ def _verdicts(evidence: Evidence, test: GoodnessOfFit | None) -> Iterator[str]:
 
 
 def _fitted(evidence: Evidence) -> Iterator[str]:
-    model, method = evidence.model, evidence.posterior.method
+    model: Any = evidence.model
+    method = evidence.posterior.method
     facts = [("model", type(model).__name__), ("columns", [short(each, 60) for each in evidence.names])]
     if model.covariates is not None and model.covariates.row_shape is None:
         facts.append(("covariates", [short(each, 60) for each in model.covariates.feature_names]))
