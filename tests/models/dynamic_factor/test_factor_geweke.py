@@ -119,7 +119,7 @@ def test_a_sweep_keeps_the_joint_distribution(sampler, options):
     ids=str,
 )
 def test_so_it_does_with_the_laws_that_are_tabulated(options):
-    changes, moved = geweke(build(**options), chains=150, sweeps=6)
+    changes, moved = geweke(build(**options), chains=150)
     assert max(map(abs, changes.values())) < BOUND, changes
     assert moved > 0.7
 
