@@ -260,3 +260,25 @@ def test_a_training_step_reads_nothing_on_the_host(keywords):
         elbo = DeviceELBO(2, 0, vectorize_particles=True)
         elbo.differentiable_loss(model, guide, {name: each.to("meta") for name, each in batch.items()}).backward()
     assert all(each.grad.is_meta for each in (*guide.parameters(), *model.parameters()))
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        lambda flag: flag,
+        lambda flag: flag.astype("boolean"),
+        lambda flag: flag.astype("category"),
+        lambda flag: flag.astype(int),
+        lambda flag: flag.map({False: "calm", True: "crisis"}),
+        lambda flag: flag.to_numpy(),
+        lambda flag: torch.tensor(flag.to_numpy()),
+    ],
+)
+def test_a_covariate_of_two_values_gives_each_its_own_fit_however_it_is_coded(code):
+    x, (stress,) = covariates(200, ["stress"])
+    u, flag = tc.ClaytonCopula(torch.where(stress > 0, 4.0, 1.0).double()).sample(), x["stress"] > 0
+    options = {"copula": "clayton", "margins": "uniform"}
+    tau = fit(u, code(flag), **options).states["kendall_tau"].mean
+    for rows in (stress > 0, stress <= 0):
+        alone = fit(u[rows], **options).states["kendall_tau"].mean
+        torch.testing.assert_close(tau[rows], alone, atol=1e-3, rtol=0)

@@ -54,8 +54,9 @@ class Additive(Design):
         names, continuous, varies = self.schema.feature_names, self.schema.continuous, (x.amax(0) > x.amin(0)).tolist()
         for column in self.columns:
             known, first = self.schema.columns[column], len(self.labels)
-            # The intercept stands for a constant column, and for a category's first level.
-            own = [at for at in _positions(self.schema, column) if varies[at]][known.kind == "category" :]
+            # The intercept stands for a constant column, and a category's first level, which a boolean omits.
+            redundant = known.kind == "category" and len(known.continuous) > 1
+            own = [at for at in _positions(self.schema, column) if varies[at]][redundant:]
             for at in own:
                 if self.smooth and continuous[at]:
                     spline = self.splines[str(at)] = Spline(names[at], [at])
