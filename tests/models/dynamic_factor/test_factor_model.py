@@ -240,3 +240,20 @@ def test_svi_recovers_the_coefficients_of_a_covariate_and_the_skewness():
     for name, draws in posterior.samples.items():
         draws = draws * draws[:, :, :1].sign() if name == "coefficients" else draws
         assert ((draws.mean((0, 1)) - source.samples[name]) / draws.std((0, 1))).abs().max() < 3.5, name
+
+
+@pytest.mark.parametrize("options", [{"method": "svi", "steps": 5}, {"method": "mcmc", "warmup": 3, "chains": 2}])
+def test_the_units_of_the_covariates_change_only_their_coefficients(options):
+    # Powers of two, so that rounding cannot part the two chains.
+    y, x, units = panel(20), torch.randn(20, 2).double(), torch.tensor([2.0**-7, 2.0**20])
+    model = DynamicFactor("gaussian", margins="uniform")
+    model.check = lambda *_: {"passed": True, "problems": []}
+    plain, scaled = (tc.fit(model, y, each, draws=4, progress=False, **options).samples for each in (x, x * units))
+    torch.testing.assert_close(scaled | {"coefficients": scaled["coefficients"] * units}, plain)
+
+
+def test_opposed_series_in_one_block_are_pointed_out():
+    y = panel(100, loading=2.0).eval("b = 1 - b")[["a", "b", "c"]]
+    with pytest.warns(tc.DataWarning, match="different blocks"):
+        DynamicFactor(margins="uniform", blocks=[0, 0, 1]).prepare(y)
+    assert DynamicFactor(margins="uniform", blocks=[0, 1, 0]).prepare(y)

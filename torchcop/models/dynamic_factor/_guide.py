@@ -9,7 +9,6 @@ import pyro
 import pyro.distributions as dist
 import torch
 from pyro.nn import PyroModule
-from torch import Tensor
 
 from torchcop.inference.diagnostics import Samples
 from torchcop.inference.path_sites import QuadraticSites
@@ -68,9 +67,7 @@ class FactorGuide(PyroModule):
         free, days = structure.unconstrain(start), len(batch["scores"])
         # What stays the same on all days is known the better, the more of them there are.
         sharp = (days**-0.5, 5 * days**-0.5)
-        scales: dict[str, tuple[float | Tensor, ...]] = {**_SCALES, "loading_mean": sharp}
-        if cells.covariates is not None:
-            scales["coefficients"] = tuple(each * cells.covariates.square().mean((0, 2)).rsqrt() for each in sharp)
+        scales = _SCALES | {"loading_mean": sharp, "coefficients": sharp}
         own = list(structure.dynamics.priors) if structure.dynamics.moves else []
         if names := [name for name in free if name not in own]:
             columns = [torch.stack([free[n], *(torch.zeros_like(free[n]) + s for s in scales[n])]) for n in names]

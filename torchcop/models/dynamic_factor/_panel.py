@@ -93,6 +93,8 @@ class PanelModel(Model):
                 "a latent factor with constant loadings. Drop it, or raise factors."
             )
         self.structure, self.paths = self._structure(0 if features is None else features.shape[-1]), {}
+        if features is not None:
+            self.structure.sizes = features.square().mean((0, 1)).sqrt()
         self.fitted_margins = self._margins_of(values)
         self.observed = _batch(self.fitted_margins, 0, features)
         self.start = first_estimate(self.structure, Cells.of(self.observed))

@@ -34,6 +34,19 @@ class NormalPrior:
 
 
 @dataclass(frozen=True)
+class CoefficientPrior(NormalPrior):
+    """Of the coefficients times their covariates' ``sizes``, so that the covariates' units do not matter."""
+
+    sizes: Tensor
+
+    def constrain(self, free: Tensor) -> Tensor:
+        return free / self.sizes.to(free)
+
+    def unconstrain(self, value: Tensor) -> Tensor:
+        return value * self.sizes.to(value)
+
+
+@dataclass(frozen=True)
 class TruncatedNormalPrior(NormalPrior):
     """Cut to (-1, 1), which is the image of tanh. The mean and the variance are those before the cut."""
 

@@ -1,8 +1,11 @@
 """A first estimate of a dynamic factor copula, from the moments of the normal scores."""
 
+import warnings
+
 import torch
 from torch import Tensor
 
+from torchcop.data import DataWarning
 from torchcop.inference.diagnostics import Samples
 from torchcop.models.dynamic_factor._layout import BlockLayout
 from torchcop.models.dynamic_factor._structure import Cells, Structure
@@ -77,6 +80,14 @@ def _block_loadings(scores: Tensor, seen: Tensor, blocks: Tensor) -> Tensor:
     sums, counts = members @ scores, members @ seen
     pairs = counts @ counts.T - counts.sum(-1).diag()
     correlation = (sums @ sums.T - (members @ scores.square()).sum(-1).diag()) / pairs.clamp(min=1)
+    # Under independence, a mean over so many ordered pairs has the variance 2 / pairs.
+    if (correlation.diagonal() * (pairs.diagonal() / 2).sqrt() < -3).any():
+        warnings.warn(
+            "The series of a block depend negatively on each other, but an equicorrelation is positive. "
+            "Put opposed series in different blocks, or leave equicorrelation and blocks out.",
+            DataWarning,
+            stacklevel=2,
+        )
     within = correlation.diagonal().clamp(_LEAST_NOISE, 1 - _LEAST_NOISE)
     values, vectors = torch.linalg.eigh((correlation * (within * within[:, None]).rsqrt()).fill_diagonal_(1.0))
     root = torch.linalg.cholesky((vectors * values.clamp(min=_LEAST_DIAGONAL)) @ vectors.T)

@@ -1,6 +1,6 @@
 """The parts of a dynamic factor copula, put together: its parameters, and its density given the states."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import torch
@@ -13,7 +13,7 @@ from torchcop.models.dynamic_factor._dynamics import Constant
 from torchcop.models.dynamic_factor._integrals import Days
 from torchcop.models.dynamic_factor._layout import FactorLayout
 from torchcop.models.dynamic_factor._mixing import Gaussian
-from torchcop.models.dynamic_factor._priors import NormalPrior, Prior
+from torchcop.models.dynamic_factor._priors import CoefficientPrior, Prior
 
 
 class Cells(NamedTuple):
@@ -46,12 +46,14 @@ class Structure:
 
     Attributes:
         covariates: How many observed covariates there are.
+        sizes: Each one's root mean square in the rows to be fitted, which its coefficients' prior refers to.
     """
 
     layout: FactorLayout
     dynamics: Constant
     law: Gaussian
     covariates: int = 0
+    sizes: Tensor = field(default_factory=lambda: torch.ones((), device="cpu"))
 
     @property
     def series(self) -> int:
@@ -59,7 +61,7 @@ class Structure:
 
     @property
     def priors(self) -> dict[str, Prior]:
-        observed = {"coefficients": NormalPrior(0.0, 2.0)} if self.covariates else {}
+        observed = {"coefficients": CoefficientPrior(0.0, 2.0, self.sizes)} if self.covariates else {}
         return {**self.dynamics.priors, **self.law.priors, **observed}
 
     @property

@@ -52,7 +52,7 @@ class Conditional:
         latent, observed = (factors.unsqueeze(-3) * seen.unsqueeze(-2)).tensor_split([layout.shape[1]], -2)
         base, offset = seen.new_ones(()), None
         if covariates is not None:
-            loadings = state.free["coefficients"].unsqueeze(-1) * covariates
+            loadings = state.parameters["coefficients"].unsqueeze(-1) * covariates
             base, offset = _total(loadings, base), (loadings * observed).sum(-2)
         return cls(layout, seen, _normal_cells(state), latent, base, offset)
 

@@ -140,4 +140,4 @@ class _Constants:
         parts = position.split([each.numel() for each in shapes], -1)
         free = {name: part.unflatten(-1, shape) for name, part, shape in zip(self.names, parts, shapes, strict=True)}
         states = free["loading_mean"].unsqueeze(-1) if "loading_mean" in free else state.states
-        return free, states, *self.target(state.parameters | free, states, state.x)
+        return free, states, *self.target(state.structure.constrain(state.free | free), states, state.x)

@@ -28,7 +28,7 @@ class State:
         return self.structure.constrain(self.free)
 
     def loadings(self) -> Tensor:
-        return self.structure.loadings(self.free, self.states, self.cells.covariates)
+        return self.structure.loadings(self.parameters, self.states, self.cells.covariates)
 
     def values(self, p: Samples) -> tuple[Tensor, Tensor]:
         """What ``x`` and ``log_margins`` would be under these parameters."""
