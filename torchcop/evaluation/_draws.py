@@ -14,6 +14,7 @@ from torch.distributions import Distribution
 from torchcop.data import DataError, ResponseSchema
 from torchcop.data._labels import find_labels
 from torchcop.data._table import all_finite, as_container, column_names
+from torchcop.models._table.predictive import by_name
 from torchcop.training._isolation import seeded
 
 Prediction = Distribution | Tensor
@@ -70,7 +71,7 @@ def read_outcomes(prediction: Prediction, y: Any) -> Tensor:
         data = _in_order(data, names_of(prediction))
         values = torch.stack([ResponseSchema().encode(each).double() for _, each in data.items()], -1)
     elif isinstance(data, pd.Series):
-        values = ResponseSchema().encode(data)
+        values = ResponseSchema().encode(by_name(data, names_of(prediction) or ()))
     else:
         values = data if isinstance(data, Tensor) else torch.tensor(data.astype(float))
         if not all_finite(values):

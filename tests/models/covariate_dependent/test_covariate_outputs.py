@@ -75,6 +75,8 @@ def test_draws_follow_the_predictive_density(posterior, data, given):
     assert draws.shape == (3000, 2, 2 - len(given))
     for row in range(2):
         assert stats.kstest(np.interp(draws[:, row, -1], grid[1:], cdf[:, row]), "uniform").pvalue > 0.001
+    shares = prediction.cdf(values[381:441:20].nan_to_num(math.inf))  # Of 32,768 draws, so within 4 sd of 0.003.
+    torch.testing.assert_close(shares, cdf[380:440:20], atol=0.012, rtol=0)
 
 
 def test_simulated_rows_have_the_fitted_dependence(posterior, data):
@@ -228,3 +230,9 @@ def test_bad_data_are_named(posterior, data):
         fit(y * [1, -1], margins="rank", copula="clayton")
     with pytest.warns(tc.DataWarning, match="has one value in"):
         fit(y.assign(gas=y["gas"].clip(lower=0)), margins="rank", copula="gaussian")
+
+
+def test_a_series_is_predicted_one_row_at_a_time():
+    y, x = garch(60)
+    with pytest.raises(tc.DataError, match="predict_each"):
+        fit(y[:50], x[:50], copula="gaussian", margins="garch", two_stage=True).predict(x[50:])

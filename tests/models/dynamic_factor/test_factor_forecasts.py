@@ -170,3 +170,25 @@ def test_shapes_and_refusals():
     ):
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_the_cdf_of_a_prediction_is_that_of_its_copula():
+    posterior = posterior_of(panel(ROWS, 2), copula="gaussian", dynamics="constant")
+    u = torch.tensor([[0.1, 0.2], [0.7, 0.4], [0.3, math.inf]], dtype=torch.float64)
+    exact = posterior.copula().cdf(u.clamp(max=1))
+    # Four standard errors of a share of 65,536 draws.
+    torch.testing.assert_close(posterior.predict().cdf(u), exact, atol=0.008, rtol=0)
+    torch.testing.assert_close(posterior.forecast(2).cdf(u[:2]), exact[:2].prod(), atol=0.008, rtol=0)
+    assert posterior.predict().cdf([0.5, math.nan]).isnan()
+    with pytest.raises(NotImplementedError, match="quantile"):
+        posterior.predict().icdf(0.5)
+
+
+def test_labelled_values_are_read_by_name():
+    y = panel(ROWS + 2)
+    posterior, later = posterior_of(y[:ROWS], copula="gaussian", dynamics="constant"), y[ROWS:]
+    turned, prediction, scores = later[["c", "a", "b"]], posterior.predict(), posterior.log_score(later)
+    torch.testing.assert_close(posterior.forecast(2).log_prob(turned), scores.sum())
+    torch.testing.assert_close(prediction.log_prob(turned.iloc[0]), scores[0])
+    by_position = tc.evaluation.energy_score(prediction, later.to_numpy()[0], draws=50)
+    assert tc.evaluation.energy_score(prediction, turned.iloc[0], draws=50) == by_position

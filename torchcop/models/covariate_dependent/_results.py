@@ -31,7 +31,12 @@ class Results(RowsModel):
 
     def predict(self, samples: Samples, x: Any = None, *, draws: int = _DRAWS) -> RowPredictive:  # type: ignore[override]
         """A row for each row of ``x``. Under a volatility margin, the next row."""
-        features = self.encode_features(x, 1 if self.is_series else None)
+        features = self.encode_features(x)
+        if self.is_series and len(features) != 1:
+            raise DataError(
+                f"x has {len(features)} rows, but under a volatility margin predict gives the next row alone. "
+                "Use forecast(steps, x) for a path, or predict_each(y, x) for each row given those before it."
+            )
         return RowPredictive(Rows.of(self, samples, features, draws), x is not None and not self.is_series)
 
     def forecast(self, samples: Samples, steps: int, x: Any = None, *, draws: int = _DRAWS) -> Forecast:  # type: ignore[override]

@@ -17,7 +17,7 @@ from torchcop.data import DataError
 from torchcop.data.table import locate
 from torchcop.inference.diagnostics import Samples
 from torchcop.models._table.draws import count_draws, repeatable
-from torchcop.models._table.predictive import SampledPredictive
+from torchcop.models._table.predictive import SampledPredictive, by_name
 from torchcop.models.base import Batch
 from torchcop.models.multivariate._likelihood import row_likelihoods
 from torchcop.special import Probability
@@ -90,9 +90,6 @@ class PredictiveRow(SampledPredictive):
         labels = index[list(range(rows)) * (n // rows)] if index is not None and len(index) == rows else None
         return self._model.decode(self._whole_rows(n // rows).flatten(0, 1), labels)
 
-    def icdf(self, value: Tensor) -> Tensor:
-        raise NotImplementedError("A row has no inverse cdf. Use quantile(level) for each column's quantiles.")
-
     def __repr__(self) -> str:
         given = f", given {list(self._given)}" if self._given else ""
         return f"PredictiveRow({self.columns}{given}, batch_shape={tuple(self.batch_shape)})"
@@ -131,6 +128,7 @@ class PredictiveRow(SampledPredictive):
         return margins.quantile(scores, parameters, known.get("x"))
 
     def _admit(self, value: Any) -> Tensor:
+        value = by_name(value, self.columns)
         value = value if isinstance(value, Tensor) else torch.tensor(np.asarray(value, dtype=float))
         if value.shape[-1:] != self.event_shape:
             raise ValueError(f"A value needs the shape (..., {len(self._free)}), but has {tuple(value.shape)}.")
