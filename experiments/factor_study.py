@@ -165,6 +165,7 @@ def main(
     figures.mkdir(parents=True, exist_ok=True)
     if "whole" in parts:
         show_in_sample(folder / "whole", len(y))
+    particles = {name: count for name, count in (particles or {}).items() if name in (models or MODELS)}
     if "whole" in parts and particles:
         show_convergence(folder / "whole", particles)
     if "figure" in parts:

@@ -6,3 +6,4 @@ models: [grouped_t_moving, t_two_blocks]
 draws: 500
 every: 16
 days: 20
+particles: {grouped_t_moving: 4, t_two_blocks: 4}

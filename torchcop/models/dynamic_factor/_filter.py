@@ -60,7 +60,7 @@ class Filter:
         """
         size = max(_CELLS_AT_ONCE // self.structure.series, 1)
         for done in range(0, cells.seen.shape[-1], size):
-            some = Cells(*(None if each is None else each[..., done : done + size] for each in cells))
+            some = Cells._make(None if each is None else each[..., done : done + size] for each in cells)
             values, log_margins = self.structure.law.values(self.p, some.scores)
             log_margins, days = (log_margins * some.seen).sum(0), Day(values, some.seen)
             known = self._foresee(days, some.covariates)

@@ -120,10 +120,10 @@ class Common:
             return factors
         log_scale = self._table[0, :, ::_SCAN_STRIDE, None]
         scores = (_STEP * _SCAN_STRIDE) * torch.arange(log_scale.shape[1]).to(factors) - _REACH
-        terms = [(log_scale, 1), (-(2 * log_scale).exp() / 2, day.values.square())]
+        terms = [(log_scale, day.seen), (-(2 * log_scale).exp() / 2, day.values.square())]
         if self._skewness is not None:
             terms.append((-(-2 * log_scale).exp() / 2, self._skewness.square()))
-        fit = sum(each * (self._members @ (cells * day.seen)).unsqueeze(1) for each, cells in terms)
+        fit = torch.stack([each * (self._members @ (cells * day.seen)).unsqueeze(1) for each, cells in terms]).sum(0)
         fit = fit.sum_to_size(self.size - self.factors, *fit.shape[1:]) - scores.square().unsqueeze(-1) / 2
         return torch.cat([factors, scores[fit.nan_to_num(-math.inf).argmax(1)]])
 
