@@ -2,6 +2,7 @@ import base64
 import hashlib
 import io
 import re
+import warnings
 from html.parser import HTMLParser
 from xml.etree import ElementTree
 
@@ -147,9 +148,9 @@ def test_a_kind_picks_one_picture_and_a_wrong_one_lists_the_others():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:Glyph")
 @pytest.mark.parametrize("name", MODELS)
 def test_every_kind_draws(name):
+    warnings.filterwarnings("ignore", "Glyph")  # No font with Chinese letters need be installed.
     posterior, y, x = small_fit(name)
     for kind in (None, *pictures_of(Evidence(posterior, y, x))):
         figure = posterior.plot(y, x, kind=kind)
