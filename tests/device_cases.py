@@ -153,6 +153,8 @@ MODELS = {
     "factor_skew_t": _case(DynamicFactor, "abc", copula="skew_t", equicorrelation=True, margins="rank"),
 }
 _COSTLY = {"table_grouped_t", "table_skew_t", "table_t", "markov_mixed", "factor_grouped_t", "factor_skew_t"}
+_COSTLY |= {"table_clayton", "table_margins", "table_vine_selection", "regression_radial", "process_inducing"}
+_COSTLY |= {"table_factor", "table_vine", "regression_counts", "covariate_garch"}
 ROWS, NEW_ROWS = 60, 3
 
 

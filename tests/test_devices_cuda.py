@@ -2,7 +2,7 @@
 
 import copy
 import functools
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 
 import pytest
 import torch
@@ -98,7 +98,7 @@ def test_densities_gradients_and_draws(name, device):
     assert ((found.mean(0) - expected.mean(0)).abs() <= 4.5 * error).all()
 
 
-@on_both(MODELS, quick={"regression_network", "table_mixed", "process"})
+@on_both(MODELS, quick={"regression_network", "table_mixed"})
 def test_a_training_step(name, device):
     module, batch = prepared(name)
     results = []
@@ -141,6 +141,8 @@ def check_results(name, posterior, new, device, folder):
     assert draws.device == device
     assert draws.isfinite().all()
     assert len(posterior.simulate(len(y), x)) == len(y)
+    with suppress(NotImplementedError):
+        assert all(each.sample().device == device for each in posterior.margins(x).values())
     if posterior.model.is_series:
         assert posterior.extend(y, x).forecast(len(y), x).sample((2,)).isfinite().all()
     posterior.save(folder / "fit")
@@ -156,7 +158,7 @@ def check_results(name, posterior, new, device, folder):
     close(*scores, 0.1 if name in BY_PARTICLES and device.type == "cuda" else 1e-4)
 
 
-@on_both(MODELS, quick={"table"})
+@on_both(MODELS, quick={"autoregressive"})
 def test_a_short_variational_fit_of_data_on_the_host(name, device, short_fit, tmp_path):
     fits = []
     for accelerator in (device.type, "cpu"):

@@ -74,7 +74,7 @@ class ConditionalCopula(FullPrecision, TorchDistribution):
             message = (
                 f"{type(copula).__name__} has no exact conditional distribution given the columns {sorted(values)}."
             )
-            warnings.warn(f"{message} Importance weights are used instead.", ApproximationWarning, stacklevel=5)
+            warnings.warn(f"{message} Importance weights are used instead.", ApproximationWarning, stacklevel=6)
         shape = torch.broadcast_shapes(copula.batch_shape, *(each.shape for each in self._values.values()))
         super().__init__(shape, torch.Size((len(self.columns),)), validate_args=False)
         self._validate_args = copula._validate_args

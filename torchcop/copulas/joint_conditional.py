@@ -61,7 +61,7 @@ class ConditionalJoint(InDataUnits):
         self.has_rsample = self.has_rsample and self.exact
         if not self.exact:
             message = f"There is no exact way to draw from {type(copula).__name__} given the columns {sorted(values)}."
-            warnings.warn(f"{message} Importance weights are used instead.", ApproximationWarning, stacklevel=5)
+            warnings.warn(f"{message} Importance weights are used instead.", ApproximationWarning, stacklevel=6)
 
     def log_prob(self, value: Tensor) -> Tensor:
         """The log density or mass. Without validation, it is NaN where a given value is impossible."""

@@ -161,8 +161,9 @@ class TableModel(Model):
 
     def margins(self, samples: Samples, x: Any = None) -> dict[Hashable, Distribution]:
         medians = {name: values.flatten(0, 1).median(0).values for name, values in samples.items()}
-        margins = self.fitted_margins.to(next(iter(medians.values())).device)
-        return dict(zip(self.names, margins.distributions(medians, self.encode_features(x)), strict=True))
+        device, features = next(iter(medians.values())).device, self.encode_features(x)
+        features = None if features is None else features.to(device)
+        return dict(zip(self.names, self.fitted_margins.to(device).distributions(medians, features), strict=True))
 
     @torch.no_grad()
     def log_margin_scores(self, samples: Samples, y: Any, x: Any = None) -> Tensor:
