@@ -61,12 +61,15 @@ class Trajectories:
     Attributes:
         turn: The least and the greatest angle of a whole trajectory.
         most_steps: A limit on the leapfrog steps of one.
+        acceptance: The rate that the step is tuned to.
     """
 
     _transition: Callable[..., tuple[State, Record]] = staticmethod(transition)
 
-    def __init__(self, turn: tuple[float, float], most_steps: int, angle: float = 1.0) -> None:
-        self.turn, self.most_steps, self.angle = turn, most_steps, angle
+    def __init__(
+        self, turn: tuple[float, float], most_steps: int, angle: float = 1.0, acceptance: float = _TARGET_ACCEPTANCE
+    ) -> None:
+        self.turn, self.most_steps, self.angle, self.acceptance = turn, most_steps, angle, acceptance
         self._tuned = 0
         self._caution: Tensor | float = 1.0
 
@@ -82,7 +85,7 @@ class Trajectories:
             # A chain that is still far out slows down by itself, without holding the others back.
             factor = torch.where(record.acceptance < 0.01, 0.4, 2.0).to(angle)
             self._caution = (self._caution * factor).clamp(1e-3, 1.0)
-            error = float(record.acceptance.mean()) - _TARGET_ACCEPTANCE
+            error = float(record.acceptance.mean()) - self.acceptance
             self.angle = min(self.angle * math.exp(error / (self._tuned + 1) ** 0.6), _WIDEST_STEP)
         return state, record
 

@@ -11,7 +11,9 @@ from torchcop.inference.hmc import LogDensity, Record, State, evaluate, metropol
 from torchcop.inference.spike_slab import Selection, Spikes, times
 
 # A little more than a quarter turn, which makes up for refusals and for directions that are wider than the curvature.
-_TURN = (1.4, 2.1)
+_TURN, _ACCEPTANCE = (1.4, 2.1), 0.78
+# Draws then alternate about the mean. A refusal undoes that, so it is worth a shorter step.
+_LONG_TURN, _LONG_ACCEPTANCE = (1.9, 2.7), 0.85
 _WILDEST = 1e8
 
 
@@ -83,9 +85,15 @@ def transition(
 
 
 class StickyTrajectories(Trajectories):
-    """Runs :func:`transition` for about a quarter turn, and tunes its step. Its frame is a :class:`Surrogate`."""
+    """Runs :func:`transition`, and tunes its step. Its frame is a :class:`Surrogate`.
+
+    Args:
+        overrelax: Whether to go three eighths of a turn, well past the mean, in place of about a quarter.
+        most_steps: A limit on the leapfrog steps of one trajectory.
+    """
 
     _transition = staticmethod(transition)
 
-    def __init__(self, most_steps: int = 16) -> None:
-        super().__init__(_TURN, most_steps, angle=0.5)
+    def __init__(self, overrelax: bool = False, most_steps: int = 16) -> None:
+        turn, acceptance = (_LONG_TURN, _LONG_ACCEPTANCE) if overrelax else (_TURN, _ACCEPTANCE)
+        super().__init__(turn, most_steps, angle=0.5, acceptance=acceptance)

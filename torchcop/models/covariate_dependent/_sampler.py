@@ -56,6 +56,10 @@ def sample(
     position = centre.repeat(plan.chains, 1, 1) if start is None else start.clone()
     moves: list[tuple[Section, int]] = []
     kernels: list[_Newton | _Hamiltonian] = []
+    whole = Section(folds, 0, len(folds.slices))
+    alone = _copula_alone(folds) if sampler == "hamiltonian" else None
+    # Neither indicators nor a second stage gain from draws that alternate about the mean.
+    overrelax = not whole.spikes.count and len(_stages(folds)) == 1
     for first, end, repeats in _stages(folds):
         stage = Section(folds, first, end)
         density, own = Conditional(stage, centre), centre[..., stage.columns]
@@ -67,8 +71,11 @@ def sample(
             kernels += [_Newton()] * (end - first) * repeats
         else:
             moves.append((stage, repeats))
-            kernels.append(_Hamiltonian(precision, plan.warmup, steady=first == 0))
-    whole = Section(folds, 0, len(folds.slices))
+            kernels.append(_Hamiltonian(precision, plan.warmup, first == 0 and alone is None, overrelax))
+    if alone is not None:
+        precision = Conditional(alone, centre).expand(centre[..., alone.columns])[1][0]
+        moves.append((alone, 1))
+        kernels.append(_Hamiltonian(precision, plan.warmup, steady=False, overrelax=True))
     if not Conditional(whole, position)(position).isfinite().all():
         raise FloatingPointError("The log density is not finite where the chains start. Look for wild values in y.")
     kept: list[Tensor] = []
@@ -95,6 +102,19 @@ def _stages(folds: Folds) -> list[tuple[int, int, int]]:
     return [(0, count, 1)]
 
 
+def _copula_alone(folds: Folds) -> Section | None:
+    """The copula's blocks, if a joint fit selects their covariates. They then get a cheap move of their own.
+
+    Where the slopes make a few rows very dependent, those rows pin the margins, and a trajectory over all the
+    coefficients is refused again and again. One that holds the margins still is not hindered, and leads out. It is long
+    because the posterior of a weak dependence is wider than its curvature.
+    """
+    if folds.target.two_stage or not folds.margin_blocks:
+        return None
+    section = Section(folds, folds.margin_blocks, len(folds.slices))
+    return section if section.spikes.count else None
+
+
 class _Newton:
     def step(self, density: Conditional, position: Tensor, iteration: int, repeats: int) -> tuple[Tensor, Tensor]:
         moved, record = newton.transition(density.expand, position, density.section.spikes)
@@ -108,11 +128,12 @@ class _Hamiltonian:
         precision: The first, ``(fold, n, n)``.
         warmup: The iterations in which it is tuned.
         steady: Whether the density is the same in every iteration, so that its last gradient still holds.
+        overrelax: Whether trajectories go well past the mean.
     """
 
-    def __init__(self, precision: Tensor, warmup: int, steady: bool) -> None:
+    def __init__(self, precision: Tensor, warmup: int, steady: bool, overrelax: bool) -> None:
         self.precision, self.warmup, self.steady = precision, warmup, steady
-        self.trajectories, self.jumps = StickyTrajectories(), Jumps()
+        self.trajectories, self.jumps = StickyTrajectories(overrelax), Jumps()
         self.state: State | None = None
         self.curvatures: list[Tensor] = []
         self.refits = {int(share * warmup) // _REFIT_GRID * _REFIT_GRID for share in _REFITS} - {0}
