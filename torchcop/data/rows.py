@@ -1,18 +1,20 @@
 """The rows of a response and its covariates: checking that they are the same, and picking some."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
 
 from torchcop.data._table import as_container, row_label
-from torchcop.data.errors import DataError
+from torchcop.data.errors import DataError, DataWarning
 
 
 def check_same_rows(y: Any, x: Any) -> None:
     """Raise `DataError` unless ``y`` and ``x`` can be paired by position. An ``x`` of None passes.
 
-    They cannot if their lengths differ, or if their pandas indexes hold the same labels in different orders.
+    They cannot if their lengths differ, or if their pandas indexes hold the same labels in different orders. Covariates
+    that are dated after their response get a warning.
     """
     if x is None:
         return
@@ -32,6 +34,13 @@ def check_same_rows(y: Any, x: Any) -> None:
             f"with row {row_label(x.index, first)} of x. Align them with x.loc[y.index], or pass y.to_numpy() to "
             "pair them by position."
         )
+    dated = isinstance(y.index, pd.DatetimeIndex | pd.PeriodIndex) and y.index.dtype == x.index.dtype
+    if dated and (later := x.index > y.index).any():
+        first = int(later.argmax())
+        message = (
+            f"Rows are paired by position, so y at {y.index[first]} is explained by the later x at {x.index[first]}."
+        )
+        warnings.warn(f"{message} That looks ahead. Align them with x.loc[y.index].", DataWarning, stacklevel=2)
 
 
 def take_rows(data: Any, positions: Sequence[int]) -> Any:

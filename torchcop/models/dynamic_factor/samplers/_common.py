@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchcop.inference.metropolis import LearntProposal, accept, step_each
+from torchcop.models.dynamic_factor._layout import BlockLayout
 from torchcop.models.dynamic_factor.samplers._collapsed import Collapsed, log_days, pooled_frame
 from torchcop.models.dynamic_factor.samplers._mixing import TAILS
 from torchcop.models.dynamic_factor.samplers._state import State, choose
@@ -18,7 +19,11 @@ class CommonMove:
 
     def __init__(self, state: State) -> None:
         law, layout, level = state.structure.law, state.structure.layout, state.free["loading_mean"].mean(0)
-        self.directions = {"loading_mean": torch.where(layout.in_logs(level.device), 1.0, level)}
+        self.directions = {}
+        # The paths of blocks move with the factors integrated out anyway. Given those paths their level is so narrow
+        # that moving it too would hold the tails back.
+        if not (isinstance(layout, BlockLayout) and state.structure.dynamics.moves and law.latent_count == 1):
+            self.directions["loading_mean"] = torch.where(layout.in_logs(level.device), 1.0, level)
         if law.latent_count == 1:
             self.directions |= {name: torch.ones_like(state.free[name][0]) for name in TAILS if name in law.priors}
         if "skewness" in law.priors:
@@ -38,8 +43,8 @@ class CommonMove:
         steps = dict(zip(self.directions, (proposed - position).T, strict=True))
         shifts = {name: torch.tensordot(steps[name], direction, 0) for name, direction in self.directions.items()}
         free = {name: state.free[name] + shift for name, shift in shifts.items()}
-        p, states = state.structure.constrain(state.free | free), state.states + shifts["loading_mean"].unsqueeze(-1)
-        law_moves = len(free) > 1
+        p, law_moves = state.structure.constrain(state.free | free), set(free) != {"loading_mean"}
+        states = state.states + shifts["loading_mean"].unsqueeze(-1) if "loading_mean" in shifts else state.states
         x, log_margins = state.values(p) if law_moves else (state.x, state.log_margins)
         value, latents = target(p, states, x)
         log_ratio = log_ratio + value - target.value - (log_margins - state.log_margins).sum(-1)
