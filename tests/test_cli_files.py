@@ -186,3 +186,23 @@ def test_a_run_is_repeated_from_its_record_and_resumed_after_ctrl_c(run, values,
 
     values[1:].to_csv("data.csv", index=False)
     assert "has changed since" in run("fit --config fit/fit.json --print_config").err
+
+
+def test_messages_count_rows_as_the_results_do(run, values):
+    values.to_csv("data.csv", index=False)
+    values.assign(a=values["a"].mask(values.index == 4)).to_csv("gap.csv", index=False)
+    fit = "--target a --basis linear --method mle --out fit"
+    assert "in row 5." in run(f"fit gap.csv {fit}", 2).err
+    run(f"fit data.csv {fit}")
+    assert "in row 5." in run("evaluate fit gap.csv", 2).err
+    assert "no order in time." in run("forecast fit", 2).err
+
+
+def test_a_result_is_not_named_as_another_format(run):
+    assert "written as .csv" in run("predict fit new.csv --out result.XLSX", 2).err
+
+
+def test_a_chosen_target_has_no_columns_for_the_labels_of_others(run, values):
+    values.assign(c=np.where(values["c"] > 0, "yes", "no")).to_csv("data.csv", index=False)
+    run("fit data.csv --model multivariate --method mle --out fit")
+    assert read(run("predict fit data.csv --target a --draws 10")).columns[-1] == "q0.95"

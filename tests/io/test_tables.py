@@ -93,6 +93,9 @@ def test_a_guess_warns_until_it_is_confirmed(read, content, warning, options):
         (["12,34,567.5", "1e3", "inf"], [1234567.5, 1000, np.inf]),
         (["1", "N/A", "none", "?", ".", ""], [1] + [np.nan] * 5),
         (["1.234", "2.500"], [1.234, 2.5]),
+        (["12,-", "1.200,-- €", "-3,\u2013", "(4,-)", "5,50-"], [12, 1200, -3, -4, -5.5]),
+        (["12.-", "1'200.\u2013", "10.2024"], [12, 1200, 10.2024]),
+        (["10.2024", "11.2024"], [10.2024, 11.2024]),
         ([str(2**70), "1"], [2.0**70, 1]),
         (["TRUE", "false"], [True, False]),
     ],
@@ -320,3 +323,24 @@ def test_match_columns():
         match_columns(table, ["City"])
     with pytest.raises(DataError, match="could be 'age' or 'AGE'"):
         match_columns(table, ["age", "AGE"])
+
+
+@pytest.mark.parametrize("form", ["%m.%Y", "%m/%Y", "%m-%Y", "%YM%m"])
+def test_a_column_of_months(read, form):
+    months = pd.date_range("2019-08-01", periods=8, freq="MS")
+    assert read(beside_an_id(months.strftime(form))).v.tolist() == months.tolist()
+
+
+@pytest.mark.parametrize("mark", "-/.")
+@pytest.mark.parametrize("step", ["D", "MS"])
+def test_a_short_year_in_front_is_not_taken_for_the_day(read, mark, step):
+    dates = pd.date_range("2023-12-01", periods=45, freq=step)
+    with pytest.raises(DataError, match="only if the year is first"):
+        read(beside_an_id(dates.strftime(f"%y{mark}%m{mark}%d")))
+    dates += pd.Timedelta(days=14)
+    assert read(beside_an_id(dates.strftime(f"%d{mark}%m{mark}%y"))).v.tolist() == dates.tolist()
+
+
+def test_short_years_are_not_torn_a_century_apart(read):
+    with pytest.raises(DataError, match="'31/12/68' in line 2, and its century is unclear"):
+        read(beside_an_id(["31/12/68", "31/01/69"]))

@@ -46,7 +46,12 @@ def in_time_order(
     """The file's table, indexed and sorted by its time. The reader does that, since it knows the lines."""
     if len(time) > 1:
         return _times.indexed_by_calendar(table, time)
-    return _times.with_compact_dates(read_table(path, time=str(time[0]), **reading)) if time else table
+    return _times.with_compact_dates(read_table(path, time=str(time[0]), **reading)) if time else numbered(table)
+
+
+def numbered(table: pd.DataFrame) -> pd.DataFrame:
+    """With the rows counted from 1, so that messages call them what the results do."""
+    return table.set_axis(pd.RangeIndex(1, len(table) + 1))
 
 
 def choose_columns(

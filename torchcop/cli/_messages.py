@@ -11,7 +11,7 @@ _PIECES = re.compile(
     r"""(?<![\w=])(?:'[^']*'|"[^"]*")(?!\w)|\S*[/\\]\S*|--[\w-]+(?: \w+=\S*)*"""
     r"""|(?<![\w.])(?P<name>[a-z_]+)(?!\w|\.\w)(?P<set>=(?:'(?P<text>[^']*)'|(?P<truth>True|False))?)?"""
 )
-_BEFORE_A_KEYWORD = re.compile(r"\b(?:[Pp]ass|[Ll]eave|[Rr]aise|[Ll]ower|in) $")
+_BEFORE_A_KEYWORD = re.compile(r"\b(?:[Pp]ass|[Ll]eave|[Rr]aise|[Ll]ower|(?:it|them|columns?|named) in) $")
 _AFTER_A_KEYWORD = re.compile(r" (?:must|names|is for|has \d+ labels|maps)\b")
 _PHRASES = {
     "Leave x out": "Leave --covariates out",

@@ -11,11 +11,15 @@ import pandas as pd
 
 from torchcop.io._text import guard
 
+_BINARY = (".xlsx", ".xls", ".ods", ".parquet", ".feather", ".gz", ".zip", ".pdf", ".png", ".docx")
+
 
 def check_out(out: Path | None, overwrite: bool) -> None:
     """Refuse, before the work, a file that the result could not be written to."""
     if out is None:
         return
+    if out.suffix.lower() in _BINARY:
+        raise ValueError(f"{out} would not open as {out.suffix}. Tables are written as .csv, and reports as .html.")
     if out.exists() and not out.is_file():
         raise FileExistsError(f"{out} exists, and is no file. Give --out the name of a file.")
     if out.exists() and not overwrite:

@@ -75,7 +75,11 @@ def predict(
             table = _from_covariates(posterior, with_given(rows, given or {})[0], quantiles)
         else:
             table = _within_rows(posterior, *with_given(rows, given or {}), wanted, quantiles, draws)
-    write_table(table[table["column"].isin(wanted)] if wanted and "column" in table else table, out, overwrite)
+    if wanted and "column" in table:
+        # The other targets' labels would leave empty columns.
+        table = table[table["column"].isin(wanted)]
+        table = table.dropna(axis=1, how="all") if len(table) else table
+    write_table(table, out, overwrite)
 
 
 def forecast(

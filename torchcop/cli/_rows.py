@@ -109,8 +109,8 @@ def read_rows(
         Rows(table, model, str(data)).require(covariate_names(model) or known)
     if in_order:
         table = _columns.in_time_order(data, table, clock, options)
-    elif len(clock) == 1:
-        table = table.set_index(clock)
+    else:
+        table = table.set_index(clock) if len(clock) == 1 else _columns.numbered(table)
     return Rows(match_columns(table, known), model, str(data))
 
 
@@ -146,7 +146,7 @@ def fitted_times(posterior: Posterior) -> pd.Index:
 
 def with_given(rows: Rows, given: Mapping[str, str]) -> tuple[Rows, dict[Hashable, Any]]:
     """The rows, or one new row, with the given covariates in each; and the given targets. ``1..3`` is a range."""
-    model, table, targets = rows.model, rows.table if len(rows) else pd.DataFrame(index=range(1)), {}
+    model, table, targets = rows.model, rows.table if len(rows) else pd.DataFrame(index=range(1, 2)), {}
     for key, text in given.items():
         (name,) = _columns.find_columns([key], [*model.response_names, *covariate_names(model)], "The fit")
         if name not in model.response_names:

@@ -20,6 +20,8 @@ _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 _TO_PYTHON = {".": str.maketrans("", "", ", '\u2019"), ",": str.maketrans(",", ".", ". '\u2019")}
 _SYMBOL = re.compile(r" ?([%$€£¥₹]) ?")
 _DRESSED = re.compile(r"[%$€£¥₹(\u2212\u2013]|-$", re.MULTILINE)
+# In a price such as "12,-" the dash stands for no cents, and is no minus.
+_NO_CENTS = re.compile(r"(?<=\d[.,])--?(?=\)?$)")
 _PADDED_CODE = re.compile(r"0\d+")
 # A number with a bound, a currency code or a unit, but not an ordinal such as "2nd".
 _NUMBER_LIKE = re.compile(
@@ -110,6 +112,7 @@ def _undress(text: str) -> tuple[str, str]:
         before, after = text[: found.start()], text[found.end() :]
         if not (before.strip("(+-") and after.strip(")-")):
             text, symbol = before + after, found[1]
+    text = _NO_CENTS.sub("", text)
     if text.startswith("(") and text.endswith(")"):
         return "-" + text[1:-1].strip(), symbol
     return "-" + text[:-1] if text.endswith("-") else text, symbol
