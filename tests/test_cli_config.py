@@ -14,6 +14,8 @@ from torchcop.cli._models import MODELS, model_options
 from torchcop.cli._parser import _COMMANDS, _groups
 
 CONFIGS = Path(__file__).parents[1] / "configs"
+STUDIES = {path.stem: path for path in (CONFIGS.parent / "experiments").glob("[a-z]*.py")}
+FOR_FIT = [path for path in CONFIGS.glob("*_fit.yaml") if path.stem not in STUDIES]
 BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{n + 1}: &a{n + 1} [{', '.join([f'*a{n}'] * 9)}]\n" for n in range(12))
 
 
@@ -63,17 +65,15 @@ def test_a_config_keeps_names_as_written_and_flags_override_it(options):
 
 
 def test_the_configs_for_fit_are_valid(options):
-    paths = list(CONFIGS.glob("*_fit.yaml"))
-    assert paths
-    for path in paths:
+    assert FOR_FIT
+    for path in FOR_FIT:
         assert options("--config", str(path)).keys() == yaml.safe_load(path.read_text()).keys()
 
 
 def test_every_study_has_a_config_and_a_quick_one_with_its_own_keywords():
-    studies = {path.stem: path for path in (CONFIGS.parent / "experiments").glob("[a-z]*.py")}
     for folder in (CONFIGS, CONFIGS / "quick"):
-        assert {path.stem for path in folder.glob("*.yaml") if not path.stem.endswith("_fit")} == set(studies)
-        for name, script in studies.items():
+        assert {path.stem for path in folder.glob("*.yaml") if path not in FOR_FIT} == set(STUDIES)
+        for name, script in STUDIES.items():
             (study,) = (each for each in ast.parse(script.read_bytes()).body if getattr(each, "name", "") == "main")
             keywords = {each.arg for each in study.args.args + study.args.kwonlyargs}
             assert set(yaml.safe_load((folder / f"{name}.yaml").read_bytes()) or ()) <= keywords, name
