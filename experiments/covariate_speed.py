@@ -72,11 +72,14 @@ def main(rows: int, runs: dict[str, list[int]], device: str = "cpu"):
         else:
             drawn = with_torchcop(model, y, x, *sizes)
         seconds, ess = clock(device) - started, bulk_ess(drawn).nan_to_num(0.0)
-        first = drawn if first is None else first
-        shift = float(((drawn.mean((0, 1)) - first.mean((0, 1))) / first.std((0, 1))).abs().max())
-        records[name] = (seconds, float(ess.median()), float(ess.min()), float(ess.min()) / seconds, shift)
+        mean, variance = drawn.mean((0, 1)), drawn.var((0, 1))
+        first = first or (mean, variance / ess)
+        shift = float(((mean - first[0]) / (variance / ess + first[1]).sqrt()).abs().max())
+        # Draws that alternate about the mean flatter the bulk ESS, and this one shows what that costs.
+        spread = float(bulk_ess((drawn - mean).abs()).nan_to_num(0.0).min())
+        records[name] = (seconds, float(ess.median()), float(ess.min()), float(ess.min()) / seconds, spread, shift)
         print(name, records[name], file=sys.stderr, flush=True)
-    columns = ["seconds", "median ESS", "least ESS", "ESS a second", "largest shift, sd"]
+    columns = ["seconds", "median ESS", "least ESS", "ESS a second", "least ESS of spread", "largest shift, se"]
     result = pd.DataFrame.from_dict(records, "index", columns=columns)
     result["times slower"] = result["ESS a second"].iloc[0] / result["ESS a second"]
     show(result, 2)
