@@ -257,3 +257,10 @@ def test_opposed_series_in_one_block_are_pointed_out():
     with pytest.warns(tc.DataWarning, match="different blocks"):
         DynamicFactor(margins="uniform", blocks=[0, 0, 1]).prepare(y)
     assert DynamicFactor(margins="uniform", blocks=[0, 1, 0]).prepare(y)
+
+
+def test_a_grouped_skew_t_warns_of_a_score_beyond_its_reach():
+    u = torch.rand(30, 4, dtype=torch.float64)
+    u[7, 2] = 1e-9
+    with pytest.warns(tc.DataWarning, match=r"normal score -6\.0 in row 7"):
+        tc.models.DynamicFactor("skew_t", groups=[0, 0, 1, 1], margins="uniform").prepare(u)

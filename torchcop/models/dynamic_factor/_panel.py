@@ -2,6 +2,7 @@
 
 import copy
 import math
+import warnings
 from collections.abc import Hashable, Mapping
 from typing import Any, Self
 
@@ -9,7 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchcop.data import CovariateSchema, DataError, TableSchema, check_same_rows
+from torchcop.data import CovariateSchema, DataError, DataWarning, TableSchema, check_same_rows
 from torchcop.inference.diagnostics import Samples
 from torchcop.inference.paths import PathSummary, export_paths, restore_paths
 from torchcop.models._table.model import index_of, within
@@ -20,6 +21,7 @@ from torchcop.models.dynamic_factor._start import first_estimate
 from torchcop.models.dynamic_factor._structure import Cells, Structure
 
 _LEAST_ROWS = 3
+_FARTHEST_SKEWED = 5.0  # The quadrature over the groups' mixing variables is not to be trusted beyond it.
 
 
 class _PanelSchema(TableSchema):
@@ -97,6 +99,7 @@ class PanelModel(Model):
             self.structure.sizes = features.square().mean((0, 1)).sqrt()
         self.fitted_margins = self._margins_of(values)
         self.observed = _batch(self.fitted_margins, 0, features)
+        self._warn_of_far_scores(self.observed["scores"], self.index)
         self.start = first_estimate(self.structure, Cells.of(self.observed))
         return Data(self.observed)
 
@@ -137,9 +140,22 @@ class PanelModel(Model):
         check_times(index, self.index)
         longer.fitted_margins = self.fitted_margins.extend(values, index)
         more = _batch(longer.fitted_margins, self.rows, features)
+        self._warn_of_far_scores(more["scores"], index)
         longer.observed = {name: torch.cat([each, more[name].to(each)]) for name, each in self.observed.items()}
         longer.index, longer.rows = continued(self.index, index), self.rows + len(values)
         return longer
+
+    def _warn_of_far_scores(self, scores: Tensor, index: pd.Index) -> None:
+        law = self.structure.law
+        if "skewness" in law.priors and law.group_count > 1 and (far := scores.abs() > _FARTHEST_SKEWED).any():
+            row, column = far.nonzero()[0].tolist()
+            warnings.warn(
+                f"Column {self.names[column]!r} has the normal score {scores[row, column]:.1f} in row {index[row]}. "
+                "So far out, SVI and the filter may get a grouped skewed copula's density wrong. "
+                "Use margins with heavier tails, or copula='grouped_t'.",
+                DataWarning,
+                stacklevel=2,
+            )
 
     def export(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         description, (margins, learnt) = super().export()[0], self.fitted_margins.export()

@@ -192,7 +192,8 @@ def _moment_points(dim: int, device: torch.device) -> Tensor:
     """Points ``(dim, count)`` whose mean is exactly zero and whose covariance is exactly the identity."""
     half = sobol_scores(dim, max(_MOMENT_POINTS // 2, 4 * dim), torch.device("cpu")).T
     points = torch.cat([half, -half], -1)
-    return torch.linalg.solve_triangular(torch.linalg.cholesky(points.cov(correction=0)), points, upper=False).to(device)
+    root = torch.linalg.cholesky(points.cov(correction=0))
+    return torch.linalg.solve_triangular(root, points, upper=False).to(device)
 
 
 def _like(p: Samples) -> Tensor:
