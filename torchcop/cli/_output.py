@@ -9,6 +9,7 @@ from typing import Any
 
 import pandas as pd
 
+from torchcop._files import write_new
 from torchcop.io._text import guard
 
 _BINARY = (".xlsx", ".xls", ".ods", ".parquet", ".feather", ".gz", ".zip", ".pdf", ".png", ".docx")
@@ -62,10 +63,7 @@ def _write_file(content: bytes, out: Path, overwrite: bool) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     staging = path.with_name(f".torchcop-{secrets.token_hex(4)}")
     try:
-        with staging.open("xb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
+        write_new(staging, content)
         if not overwrite:
             # A link never replaces a file that has appeared meanwhile. Not every file system has links.
             with suppress(OSError):

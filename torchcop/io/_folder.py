@@ -17,6 +17,7 @@ from typing import Any
 import safetensors.torch
 from torch import Tensor
 
+from torchcop._files import write_new
 from torchcop._version import __version__
 from torchcop.data import DataError
 
@@ -52,8 +53,8 @@ def write_folder(folder: Path, description: Mapping[str, Any], tensors: dict[str
     try:
         # Inside the staging folder, whose own permissions are private.
         (new := staging / "new").mkdir()
-        _write(new / _TENSORS, payload)
-        _write(new / _DESCRIPTION, text)
+        write_new(new / _TENSORS, payload)
+        write_new(new / _DESCRIPTION, text)
         new.rename(folder)
     finally:
         shutil.rmtree(staging)
@@ -102,8 +103,8 @@ def _waiting_tensors(folder: Path) -> bytes | None:
 def _replace(folder: Path, text: bytes, payload: bytes) -> None:
     _settle(folder)
     try:
-        _write(folder / _NEXT_TENSORS, payload)
-        _write(folder / _NEXT_DESCRIPTION, text)
+        write_new(folder / _NEXT_TENSORS, payload)
+        write_new(folder / _NEXT_DESCRIPTION, text)
         (folder / _NEXT_DESCRIPTION).replace(folder / _DESCRIPTION)
     finally:
         _settle(folder)
@@ -115,13 +116,6 @@ def _settle(folder: Path) -> None:
         (folder / _NEXT_TENSORS).replace(folder / _TENSORS)
     for name in (_NEXT_TENSORS, _NEXT_DESCRIPTION):
         (folder / name).unlink(missing_ok=True)
-
-
-def _write(path: Path, content: bytes) -> None:
-    with path.open("wb") as file:
-        file.write(content)
-        file.flush()
-        os.fsync(file.fileno())
 
 
 def _hash(payload: bytes) -> str:

@@ -18,6 +18,7 @@ from typing import Any
 
 import torch
 
+from torchcop._files import write_new
 from torchcop._version import __version__
 from torchcop.data import DataError
 
@@ -118,10 +119,7 @@ def _replace(path: Path, *contents: bytes | memoryview) -> None:
     """At every moment the file is wholly the old one or wholly the new."""
     staging = path.with_name(f".{path.name}.{secrets.token_hex(4)}{_UNFINISHED}")
     try:
-        with staging.open("xb") as file:
-            file.writelines(contents)
-            file.flush()
-            os.fsync(file.fileno())
+        write_new(staging, *contents)
         staging.replace(path)
     finally:
         staging.unlink(missing_ok=True)

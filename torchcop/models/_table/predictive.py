@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
+
+from torchcop.data import DataError
+from torchcop.data.table import locate
 
 _CELLS_AT_ONCE = 2**24
 
@@ -76,6 +79,17 @@ class SampledPredictive(Distribution):
     def _reference(self) -> Tensor:
         """With each cell's values sorted."""
         return self._fixed_sample().sort(0).values
+
+    def _by_column(self, values: Any) -> dict[Hashable, Any]:
+        """The argument of ``condition``, with each key as a name among :attr:`columns`."""
+        if isinstance(values, pd.Series | pd.DataFrame):
+            values = dict(values.items())
+        if not isinstance(values, Mapping):
+            raise ValueError(f"condition takes a dictionary from columns to values, not {values!r}.")
+        named = {self.columns[locate(self.columns, key, "the given values")]: each for key, each in values.items()}
+        if len(named) < len(values):
+            raise DataError(f"The columns {list(values)} name one column twice.")
+        return named
 
     def _as_event(self, value: Any) -> tuple[Tensor, torch.Size]:
         """The value as a tensor, and the shape before its event."""

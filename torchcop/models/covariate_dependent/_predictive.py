@@ -8,12 +8,10 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
 
 from torchcop.data import DataError
-from torchcop.data.table import locate
 from torchcop.models._table.draws import repeatable
 from torchcop.models._table.predictive import SampledPredictive
 from torchcop.models.covariate_dependent._rows import Rows
@@ -66,14 +64,7 @@ class RowPredictive(_Predictive):
 
     def condition(self, values: Mapping[Any, Any]) -> RowPredictive:
         """The other columns, given ``{column: value or values}``. A column is a name, or a position in ``columns``."""
-        if isinstance(values, pd.Series | pd.DataFrame):
-            values = dict(values.items())
-        if not isinstance(values, Mapping):
-            raise ValueError(f"condition takes a dictionary from columns to values, not {values!r}.")
-        named = {self.columns[locate(self.columns, key, "the given values")]: each for key, each in values.items()}
-        if len(named) < len(values):
-            raise DataError(f"The columns {list(values)} name one column twice.")
-        return RowPredictive(self._rows, bool(self.batch_shape), self._given | named)
+        return RowPredictive(self._rows, bool(self.batch_shape), self._given | self._by_column(values))
 
     @torch.no_grad()
     def log_prob(self, value: Tensor) -> Tensor:

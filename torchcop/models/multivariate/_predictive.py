@@ -14,7 +14,6 @@ from torch import Tensor
 
 from torchcop.copulas.latent import draw_scores
 from torchcop.data import DataError
-from torchcop.data.table import locate
 from torchcop.inference.diagnostics import Samples
 from torchcop.models._table.draws import count_draws, repeatable
 from torchcop.models._table.predictive import SampledPredictive, by_name
@@ -60,14 +59,7 @@ class PredictiveRow(SampledPredictive):
 
         A column is a name, or a position among :attr:`columns`. A value is a number, a label or a ``pd.Interval``.
         """
-        if isinstance(values, pd.Series | pd.DataFrame):
-            values = dict(values.items())
-        if not isinstance(values, Mapping):
-            raise ValueError(f"condition takes a dictionary from columns to values, not {values!r}.")
-        named = {self.columns[locate(self.columns, key, "the given values")]: each for key, each in values.items()}
-        if len(named) < len(values):
-            raise DataError(f"The columns {list(values)} name one column twice.")
-        return PredictiveRow(self._model, self._draws, self._x, self._given | named)
+        return PredictiveRow(self._model, self._draws, self._x, self._given | self._by_column(values))
 
     def log_prob(self, value: Tensor) -> Tensor:
         """The log density or mass at ``(..., columns)``. A NaN is a missing cell, which is integrated over."""
